@@ -1,0 +1,182 @@
+package providerlimits
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/paceline-go/paceline/internal/env"
+)
+
+// parser walks a limits file token by token. Unmarshalling would hide repeated
+// keys and lose the place of a bad value.
+type parser struct {
+	table *Table
+	path  string
+	text  []byte
+	dec   *json.Decoder
+	start int      // the offset of the last token read
+	keys  []string // the keys that lead to it
+}
+
+// parse adds the contents of a limits file to t.
+func (t *Table) parse(path string, text []byte) error {
+	p := &parser{table: t, path: path, text: text, dec: json.NewDecoder(bytes.NewReader(text))}
+	p.dec.UseNumber()
+	if err := p.checkSyntax(); err != nil {
+		return err
+	}
+	return p.object(squash, func(key string) error {
+		switch squash(key) {
+		case "hosts":
+			return p.hosts()
+		case "limits":
+			return p.object(providerKey, p.provider)
+		}
+		return p.errorf(`unknown key; want "hosts" or "limits"`)
+	})
+}
+
+func (p *parser) checkSyntax() error {
+	if len(bytes.TrimSpace(p.text)) == 0 {
+		return &FileError{Path: p.path, Err: errors.New("empty; want a JSON object, such as {}")}
+	}
+	// The decoder would replace bad bytes, leaving a name that matches nothing.
+	if p.start = bytes.IndexRune(p.text, utf8.RuneError); p.start >= 0 {
+		return p.errorf("not valid UTF-8 or UTF-16; save the file as UTF-8")
+	}
+	err := json.Unmarshal(p.text, new(json.RawMessage))
+	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
+		p.start = max(0, int(e.Offset)-1)
+		return p.errorf("not valid JSON: %w", e)
+	}
+	return err
+}
+
+func (p *parser) hosts() error {
+	return p.object(strings.ToLower, func(host string) error {
+		p.keys[len(p.keys)-1] = withoutSecrets(host)
+		keyStart := p.start
+		token, err := p.next()
+		if err != nil {
+			return err
+		}
+		provider, ok := token.(string)
+		if !ok {
+			return p.errorf(`found %s; want a provider's name, such as "openai"`, describe(token))
+		}
+		if err := addHost(p.table.fileHosts, host, provider); err != nil {
+			p.start = keyStart
+			return p.errorf("%w", err)
+		}
+		return nil
+	})
+}
+
+func (p *parser) provider(provider string) error {
+	if squash(provider) == "" {
+		return p.errorf("want a provider's name")
+	}
+	identity := func(name string) string {
+		models, _ := parsePattern(name)
+		return string(models)
+	}
+	return p.object(identity, func(name string) error {
+		if _, ok := parseQuantity(name); ok {
+			return p.errorf(`want a model here; for all models write "*": {%q: ...}`, name)
+		}
+		models, ok := parsePattern(name)
+		if !ok {
+			return p.errorf(`want a model's name, or a pattern such as "*"`)
+		}
+		return p.object(squash, func(key string) error { return p.limit(provider, models, key) })
+	})
+}
+
+func (p *parser) limit(provider string, models pattern, key string) error {
+	q, ok := parseQuantity(key)
+	if !ok {
+		return p.errorf(`unknown key; want "rpm", "tpm", "concurrency" or "burst"`)
+	}
+	token, err := p.next()
+	if err != nil || token == nil {
+		return err
+	}
+	text := fmt.Sprint(token)
+	if env.Clean(text) == "" {
+		return nil
+	}
+	value, err := env.ParseCap(text)
+	if err != nil {
+		return p.errorf("%s is %w", describe(token), err)
+	}
+	p.table.rules.add(provider, q, rule{models: models, value: value, origin: Origin{Kind: FromFile, Name: p.path}})
+	return nil
+}
+
+// object calls member for each key of an object, to read that key's value.
+// Keys with the same identity are duplicates.
+func (p *parser) object(identity func(key string) string, member func(key string) error) error {
+	token, err := p.next()
+	if err != nil || token == nil && len(p.keys) > 0 {
+		return err
+	}
+	if token != json.Delim('{') {
+		return p.errorf("found %s; want an object", describe(token))
+	}
+	seen := map[string]string{}
+	for {
+		token, err := p.next()
+		key, ok := token.(string)
+		if !ok {
+			return err // the closing brace
+		}
+		p.keys = append(p.keys, key)
+		id := identity(key)
+		if first, ok := seen[id]; ok {
+			return p.errorf("duplicate key: it means the same as the earlier %q", first)
+		}
+		seen[id] = key
+		if err := member(key); err != nil {
+			return err
+		}
+		p.keys = p.keys[:len(p.keys)-1]
+	}
+}
+
+func (p *parser) next() (json.Token, error) {
+	rest := bytes.TrimLeft(p.text[p.dec.InputOffset():], " \t\r\n,:")
+	p.start = len(p.text) - len(rest)
+	token, err := p.dec.Token()
+	if err != nil {
+		return nil, p.errorf("%w", err)
+	}
+	return token, nil
+}
+
+// errorf returns an error at the last token read.
+func (p *parser) errorf(format string, args ...any) error {
+	err := fmt.Errorf(format, args...)
+	if len(p.keys) > 0 {
+		err = fmt.Errorf("%q: %w", strings.Join(p.keys, "."), err)
+	}
+	return errorAt(p.path, p.text, p.start, err)
+}
+
+func describe(token json.Token) string {
+	switch token {
+	case nil:
+		return "null"
+	case json.Delim('{'):
+		return "an object"
+	case json.Delim('['):
+		return "a list"
+	}
+	if text, ok := token.(string); ok {
+		return fmt.Sprintf("%q", text)
+	}
+	return fmt.Sprint(token)
+}

@@ -1,0 +1,65 @@
+package providerlimits
+
+import (
+	"slices"
+	"strings"
+)
+
+// The tiers that every provider with presets has.
+const (
+	tierFree = "free"
+	tierPro  = "pro"
+	tierMax  = "max"
+)
+
+// provider describes a provider that has rows in presets.csv.
+type provider struct {
+	// names holds its squashed spellings, the canonical one first.
+	names []string
+	// plans gives its own names for free, pro and max. Its other tiers are
+	// known from the rows.
+	plans map[string]string
+}
+
+var providers = []provider{
+	{[]string{"openai"}, map[string]string{"build": tierPro, "grow": tierMax, "tier5": tierMax}},
+	{[]string{"azure", "azureopenai"}, map[string]string{"tier1": tierPro}},
+	{[]string{"anthropic"}, map[string]string{"evaluation": tierFree, "start": tierPro, "scale": tierMax}},
+	{[]string{"gemini", "google", "googleai", "googlegemini"}, map[string]string{"tier1": tierPro, "tier3": tierMax}},
+	{[]string{"vertex", "vertexai", "googlevertex"}, map[string]string{"tier1": tierPro, "tier3": tierMax}},
+	{[]string{"bedrock", "awsbedrock", "amazonbedrock"}, nil},
+	{[]string{"groq"}, map[string]string{"developer": tierPro}},
+	{[]string{"openrouter"}, nil},
+	{[]string{"mistral", "mistralai"}, nil},
+	{[]string{"deepseek"}, nil},
+	{[]string{"cerebras"}, map[string]string{"trial": tierFree, "developer": tierPro}},
+	{[]string{"xai"}, map[string]string{"tier0": tierPro, "tier4": tierMax}},
+	{[]string{"together", "togetherai"}, nil},
+}
+
+func findProvider(name string) (provider, bool) {
+	key := squash(name)
+	for _, p := range providers {
+		if slices.Contains(p.names, key) {
+			return p, true
+		}
+	}
+	return provider{}, false
+}
+
+func (p provider) name() string { return p.names[0] }
+
+// Canonical returns the one name by which the library knows a provider, so
+// "Google" gives "gemini" and "Azure OpenAI" gives "azure". The providers with
+// presets are openai, azure, anthropic, gemini, vertex, bedrock, groq,
+// openrouter, mistral, deepseek, cerebras, xai and together. Any other name is
+// returned trimmed and in lower case.
+func Canonical(provider string) string {
+	if p, ok := findProvider(provider); ok {
+		return p.name()
+	}
+	return strings.ToLower(strings.TrimSpace(provider))
+}
+
+// providerKey is the form in which overrides name a provider.
+func providerKey(provider string) string { return squash(Canonical(provider)) }
