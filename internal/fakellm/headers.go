@@ -69,7 +69,7 @@ func (x *exchange) setAnthropicHeaders(h http.Header) {
 	}
 }
 
-func roundUp(d, unit time.Duration) time.Duration { return (d + unit - 1) / unit * unit }
+func roundUp(d, unit time.Duration) time.Duration { return (d + unit - 1).Truncate(unit) }
 
 // setWait sets a header to wait, as a whole number of units.
 func setWait(h http.Header, name string, wait, unit time.Duration) {
