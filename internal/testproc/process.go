@@ -52,7 +52,7 @@ func Start(tb testing.TB, role string, env ...string) *Process {
 	tb.Cleanup(func() {
 		p.program.kill()
 		stdout.Close()
-		for range p.lines { //nolint:revive // draining lets listen return
+		for range p.lines { // draining lets listen return
 		}
 		p.audit()
 	})

@@ -76,8 +76,11 @@ func (p *program) kill() {
 	if p.hasExited() {
 		return
 	}
-	p.killed = p.cmd.Process.Kill() == nil
+	sent := p.cmd.Process.Kill() == nil
 	p.awaitExit()
+	// A process that has exited but is not yet reaped takes the signal too, and its own failure
+	// must not pass for a kill. Windows reports the two alike.
+	p.killed = sent && (runtime.GOOS == "windows" || !p.cmd.ProcessState.Exited())
 }
 
 func (p *program) signal(sig os.Signal) {
