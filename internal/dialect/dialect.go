@@ -2,7 +2,7 @@
 // belongs to, what it will cost, and what a response says about limits.
 //
 // Everything here is a function of its arguments. Nothing reads the clock,
-// changes a request or keeps a prompt, an answer or a credential.
+// changes a request or returns any part of a prompt, an answer or a credential.
 package dialect
 
 import "time"

@@ -1,0 +1,91 @@
+package dialect
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Options adapt Identify to a deployment. Both fields may be nil.
+type Options struct {
+	// ProviderOf names the provider behind a gateway, given a Call's Host. It
+	// returns "" for a host that it does not know.
+	ProviderOf func(host string) string
+
+	// CountText is an exact tokenizer. It is called once with all of a
+	// request's text. A negative result leaves the estimate by length in place.
+	CountText func(model, text string) int
+}
+
+// maxModel bounds a model's name, in bytes. It has room for a Bedrock ARN.
+const maxModel = 200
+
+// Identify reads what a request says about itself. It neither changes req nor
+// reads req.Body: body is that, or a prefix of it, or nil.
+func Identify(req *http.Request, body []byte, opts Options) Call {
+	if req == nil || req.URL == nil {
+		return Call{}
+	}
+	c := Call{Host: hostOf(req.URL), Account: accountOf(req)}
+	var p *provider
+	if opts.ProviderOf != nil {
+		c.Provider = strings.ToLower(opts.ProviderOf(c.Host))
+	}
+	if c.Provider != "" {
+		p = providerNamed(c.Provider)
+	} else {
+		hostname, _, _ := strings.Cut(c.Host, ":")
+		p = providerAt(hostname)
+		c.Provider = cmp.Or(p.name, c.Host)
+	}
+
+	e := endpointAt(req.Method, req.URL.Path, p != &unknownProvider)
+	c.Lane, c.Creates = e.lane, e.creates
+	if !e.usesModel {
+		return c
+	}
+	r := request{keepText: opts.CountText != nil && e.api != Other}
+	r.read(body)
+	if e.doubtful && len(r.model) == 0 {
+		return c
+	}
+	c.API = e.api
+	if c.Model = cleanModel(e.model); c.Model == "" {
+		c.Model = cleanModel(unescape(r.model[:min(len(r.model), 2*maxModel)]))
+	}
+	if c.API == Messages && r.fast {
+		c.Lane = laneFast
+	}
+	if c.API != Other {
+		c.Estimate = r.estimate(c.Model, req.ContentLength, opts.CountText)
+	}
+	return c
+}
+
+func hostOf(u *url.URL) string {
+	host := strings.ToLower(u.Host)
+	switch u.Scheme {
+	case "https":
+		host = strings.TrimSuffix(host, ":443")
+	case "http":
+		host = strings.TrimSuffix(host, ":80")
+	}
+	return strings.TrimSuffix(host, ".")
+}
+
+// cleanModel makes a name fit to be stored and shown.
+func cleanModel(name string) string {
+	name = strings.TrimPrefix(name, "models/") // Gemini takes either form
+	if len(name) > maxModel {
+		name = strings.Clone(name[:maxModel])
+	}
+	return strings.Map(func(r rune) rune {
+		if r == utf8.RuneError || !unicode.IsPrint(r) {
+			return -1
+		}
+		return r
+	}, name)
+}

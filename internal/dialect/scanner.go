@@ -1,0 +1,285 @@
+package dialect
+
+// A scanner reads JSON documents in pieces, in constant memory. It follows only
+// the few paths that lead to usage, an error or the first sign of an answer,
+// and elsewhere just counts brackets. It does not validate.
+type scanner struct {
+	tally    tally
+	answered bool // a part of an answer was seen, before any error
+	event         // the document in hand
+
+	head []byte // the start of the document, or its error, in case it failed
+}
+
+// An event is the state of one document.
+type event struct {
+	label   label
+	failed  bool // it holds an error
+	chunked bool // it has choices, so that answered tells whether it held anything
+	stray   bool // it is not JSON
+
+	path    [maxPath]frame
+	depth   int // of path
+	skipped int // depth below the path
+	role    role
+	wantKey bool
+
+	inString, escaped bool
+	word              [32]byte // the start of a string that spans pieces
+	wordLen           int
+
+	inNumber, fraction bool
+	number             int // negative if it is not a count
+}
+
+const (
+	maxPath = 8
+	maxHead = 16 << 10
+)
+
+type frame struct {
+	role  role
+	array bool
+}
+
+// A role is what a value is to the scanner.
+type role uint8
+
+const (
+	ignored role = iota
+	root
+	envelope // holds usage or an error, and otherwise repeats the request
+	usageObject
+	usageDetails
+	choices
+	payload
+	errorValue
+	labelValue
+	outcome    // a status or a finish reason
+	firstCount // and one more for each figure of a tally
+)
+
+func (s *scanner) roleOf(parent role, key []byte) role {
+	switch parent {
+	case root, envelope:
+		switch string(key) {
+		case "usage", "usageMetadata":
+			return usageObject
+		case "error":
+			return errorValue
+		}
+		if parent == root {
+			return s.roleInRoot(key)
+		}
+	case usageObject, usageDetails:
+		if figure := tallyOf(key); figure >= 0 && (parent == usageObject || figure == cachedPart) {
+			return firstCount + role(figure)
+		}
+		if string(key) == "prompt_tokens_details" || string(key) == "input_tokens_details" {
+			return usageDetails
+		}
+	case choices, payload:
+		switch string(key) {
+		case "error":
+			if parent == choices {
+				return errorValue
+			}
+		case "finish_reason":
+			return outcome
+		case "role", "type", "id", "index", "object", "status", "native_finish_reason", "content_filter_results":
+			return ignored
+		}
+		if !s.answered {
+			return payload
+		}
+	case errorValue:
+		return errorValue
+	default:
+	}
+	return ignored
+}
+
+func (s *scanner) roleInRoot(key []byte) role {
+	switch string(key) {
+	case "type", "object", "event_type":
+		return labelValue
+	case "response", "message", "interaction", "x_groq":
+		return envelope
+	case "choices":
+		s.chunked = true
+		return choices
+	case "content", "candidates", "output", "outputs", "steps", "delta", "data", "embedding", "embeddings":
+		if !s.answered {
+			return payload
+		}
+	}
+	return ignored
+}
+
+// A label is what an event's name or type says of it.
+type label uint8
+
+const (
+	unlabeled label = iota
+	preamble
+	failure
+)
+
+func labelOf(name []byte) label {
+	switch string(name) {
+	case "ping", "keepalive", "keep-alive", "heartbeat", "message_start",
+		"response.created", "response.queued", "response.in_progress",
+		"interaction.created", "interaction.start", "interaction.status_update":
+		return preamble
+	case "error", "response.error", "response.failed":
+		return failure
+	}
+	return unlabeled
+}
+
+// next forgets the document in hand.
+func (s *scanner) next() { s.event, s.head = event{}, s.head[:0] }
+
+// isOpen reports whether a document has begun and not ended.
+func (s *scanner) isOpen() bool { return s.depth > 0 || s.stray }
+
+// scan reads up to the end of a document, and returns what it did not read.
+// The elements of an outermost array count as documents.
+func (s *scanner) scan(p []byte) (rest []byte, ended bool) {
+	from, i := 0, 0 // p[from:i] belongs in head
+	for i < len(p) && !ended && !s.stray {
+		if s.inString {
+			i += s.scanString(p[i:])
+			continue
+		}
+		c := p[i]
+		i++
+		switch {
+		case s.skipped > 0:
+			switch c {
+			case '"':
+				s.inString = true
+			case '{', '[':
+				s.skipped++
+			case '}', ']':
+				s.skipped--
+			}
+		case s.depth == 0:
+			from = i - 1
+			if c == '{' {
+				s.role = root
+				s.open(false)
+			} else if s.stray = c != '[' && c != ',' && c != ']' && !isSpace(c); !s.stray {
+				from = i
+			}
+		case c == '"':
+			s.inString = true
+		case c == ':':
+			s.wantKey = false
+			if s.role == errorValue && s.path[s.depth-1].role != errorValue && !s.failed && len(s.head)+i-from > maxHead/2 {
+				s.head, from = append(s.head[:0], `{"error":`...), i
+			}
+		case c == '{' || c == '[':
+			s.open(c == '[')
+		case c == ',' || c == '}' || c == ']':
+			if s.inNumber {
+				s.endNumber()
+			}
+			if c != ',' {
+				s.depth--
+			}
+			if ended = s.depth == 0; !ended {
+				in := s.path[s.depth-1]
+				s.role, s.wantKey = in.role, !in.array
+			}
+		case s.role != ignored && !isSpace(c):
+			s.addDigit(c)
+		}
+	}
+	if s.stray {
+		i = len(p)
+	}
+	s.head = append(s.head, p[from:min(i, from+maxHead-len(s.head))]...)
+	return p[i:], ended
+}
+
+func (s *scanner) open(array bool) {
+	if s.role == ignored || s.role >= labelValue || s.depth == maxPath {
+		s.skipped = 1
+		return
+	}
+	s.path[s.depth] = frame{s.role, array}
+	s.depth++
+	s.wantKey = !array
+}
+
+// scanString returns how much of p belongs to the string in hand.
+func (s *scanner) scanString(p []byte) int {
+	from := 0
+	if s.escaped {
+		from, s.escaped = 1, false
+	}
+	end := stringEnd(p[from:])
+	if end < 0 {
+		s.escaped = endsInEscape(p[from:])
+		s.wordLen += copy(s.word[s.wordLen:], p)
+		s.noteText()
+		return len(p)
+	}
+	end += from
+	word := p[:end]
+	if s.wordLen > 0 {
+		word = s.word[:s.wordLen+copy(s.word[s.wordLen:], word)]
+	}
+	s.inString, s.wordLen = false, 0
+
+	switch {
+	case s.skipped > 0:
+	case s.wantKey:
+		s.role = s.roleOf(s.path[s.depth-1].role, word)
+	case s.role == labelValue:
+		s.label = max(s.label, labelOf(word))
+	case s.role == outcome:
+		s.failed = s.failed || string(word) == "error"
+	case len(word) > 0:
+		s.noteText()
+	}
+	return end + 1
+}
+
+// noteText is told of each value that is not empty.
+func (s *scanner) noteText() {
+	switch {
+	case s.skipped > 0 || s.wantKey:
+	case s.role == errorValue:
+		s.failed = true
+	case s.role == payload && !s.failed && s.label == unlabeled:
+		s.answered = true
+	}
+}
+
+// addDigit takes a byte of a number, or of true, false or null.
+func (s *scanner) addDigit(c byte) {
+	if !s.inNumber {
+		s.inNumber, s.number, s.fraction = true, 0, false
+	}
+	switch {
+	case s.number < 0 || s.fraction:
+	case isDigit(c):
+		s.number = int(min(int64(s.number)*10+int64(c-'0'), maxTokens))
+	case c == '.':
+		s.fraction = true
+	default:
+		s.number = -1
+	}
+}
+
+func (s *scanner) endNumber() {
+	s.inNumber = false
+	switch {
+	case s.role >= firstCount && s.number > 0:
+		s.tally[s.role-firstCount] = s.number
+	case s.number > 0 || s.fraction:
+		s.noteText()
+	}
+}

@@ -1,0 +1,140 @@
+package dialect
+
+import (
+	"cmp"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+// ReadVerdict judges a response by its status, its headers and the start of its
+// body. Any of c, h and body may be zero. It takes a 2xx at its word: errors
+// inside one are for a Watcher to find.
+func ReadVerdict(c Call, status int, h http.Header, body []byte, now time.Time) Verdict {
+	if status < http.StatusBadRequest {
+		return Verdict{}
+	}
+	f := readFault(body, causeOfStatus(status) != rejected)
+	f.addCode(first(h, "X-Amzn-Errortype"))
+	v := f.verdict(c, status, h, now)
+	switch strings.ToLower(first(h, "X-Should-Retry")) {
+	case "false":
+		v.NoRetry = true
+	case "true":
+		if status == http.StatusConflict { // a lock that timed out
+			v.Kind, v.Reason = timedOut.kind, timedOut.reason
+		}
+	}
+	return v
+}
+
+// verdict takes a status of 0 for an error that came without one. It gives
+// Success if nothing in such an error is recognized.
+func (f *fault) verdict(c Call, status int, h http.Header, now time.Time) Verdict {
+	clk := clock{h, now, now}
+	gauges := readGauges(nil, c, clk)
+	gauges = readGauges(gauges, c, clock{f.header, now, now})
+	why := f.cause(c, cmp.Or(status, f.status))
+	if why == tooFast {
+		why = f.explainThrottle(c, gauges)
+	}
+	wait := f.wait(c, why, gauges, clk)
+	return Verdict{Kind: why.kind, Reason: why.reason, Wait: wait.length, WaitGrain: min(wait.grain, wait.length)}
+}
+
+// cause lets codes refine the status, and prose decide only what neither does.
+func (f *fault) cause(c Call, status int) cause {
+	coded, general := f.coded(), causeOfStatus(status)
+	if status == 0 {
+		if general = coded; coded.kind == Success {
+			general = f.causeInProse()
+		}
+	}
+	switch {
+	case general == rejected:
+		if status != 0 && status != http.StatusBadRequest && status != http.StatusForbidden {
+			return rejected
+		}
+		if coded.kind == QuotaSpent {
+			return coded
+		}
+		return cmp.Or(f.spentAtStart(), rejected)
+	case general.kind == TooLarge:
+		return general
+	case f.upstream && general.kind != Failed && general.kind != Success:
+		return upstreamBusy
+	case coded.kind == QuotaSpent, coded.kind == Overloaded, coded.kind == TooLarge:
+		return coded
+	case status == http.StatusPaymentRequired:
+		if c.API == Other && c.Host != "" && providerNamed(c.Provider) == &unknownProvider {
+			return rejected // at a payment service, one declined card
+		}
+		if strings.Contains(f.prose, "fewer max_tokens") {
+			return tooDear
+		}
+	case general == serverError && coded == tooFast: // as a gateway may pass it on
+		return tooFast
+	}
+	return general
+}
+
+// spentAtStart knows the messages with which a spent account is refused as a
+// bad request. Only their start counts, for what follows may quote the prompt.
+func (f *fault) spentAtStart() cause {
+	switch {
+	case strings.HasPrefix(f.prose, "you have reached your specified"):
+		return spendLimit
+	case strings.HasPrefix(f.prose, "your credit balance is too low"),
+		strings.HasPrefix(f.prose, "your team") && strings.Contains(f.prose, "used all available credits"):
+		return noCredit
+	}
+	return cause{}
+}
+
+var zeroLimit = regexp.MustCompile(`\blimit: 0(?:[^.\d]|\.\D)`)
+
+// explainThrottle tells apart the refusals that share the status and the code
+// of an ordinary throttle. The words "quota" and "billing" are no evidence:
+// Gemini has them in every one.
+func (f *fault) explainThrottle(c Call, gauges []gauge) cause {
+	q := quotaIn(f.prose)
+	switch {
+	case zeroLimit.MatchString(f.prose), q.Limit.Limit == 0,
+		slices.ContainsFunc(f.violations, func(v violation) bool { return v.value == 0 }),
+		slices.ContainsFunc(gauges, gauge.isClosed):
+		return noQuota
+	case f.violatesDaily():
+		return dailyQuota
+	case len(f.violations) > 0:
+		return tooFast
+	case q.Limit.Limit > 0 && q.requested > q.Limit.Limit,
+		q.requested < 0 && strings.Contains(f.prose, "request too large"):
+		return tooLarge
+	case containsAny(f.prose, "used all available credits", "prepayment credits are depleted", "insufficient balance"):
+		return noCredit
+	}
+	switch window := cmp.Or(q.Window, windowIn(f.prose)); {
+	case window == day:
+		return dailyQuota
+	case window == month:
+		return monthlyQuota
+	case window != 0:
+		return tooFast
+	case containsAny(f.prose, busyPhrases...),
+		providerNamed(c.Provider).shared && !strings.Contains(f.prose, "quota exceeded"):
+		return busy
+	}
+	return tooFast
+}
+
+// isClosed recognizes Mistral's way of saying that the plan lacks a model.
+// Under other names, a limit of 0 is a placeholder.
+func (g gauge) isClosed() bool {
+	return g.Limit.Limit == 0 && g.named && g.Unit == Requests
+}
+
+func (f *fault) violatesDaily() bool {
+	return slices.ContainsFunc(f.violations, func(v violation) bool { return containsAny(v.id, "perday", "daily") })
+}
