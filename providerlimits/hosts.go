@@ -20,7 +20,7 @@ func splitHost(host string) address {
 
 // parseHost is splitHost for what a user typed.
 func parseHost(text string) (address, error) {
-	host := env.Clean(text)
+	host := fold(env.Clean(text))
 	u, err := url.Parse("//" + host)
 	if err != nil || u.Host != host || u.Hostname() == "" || strings.Contains(host, "*") {
 		return address{}, errors.New("want a host or host:port, with no scheme, user, path or wildcard")
@@ -47,7 +47,7 @@ func addHost(hosts map[address]string, host, provider string) error {
 // with a password before the host or a key after it.
 func withoutSecrets(host string) string {
 	if strings.Contains(host, "@") {
-		return "...@..."
+		return "***@***"
 	}
 	if before, _, ok := strings.Cut(host, "?"); ok {
 		return before + "?..."

@@ -9,28 +9,39 @@ import (
 
 func isSeparator(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }
 
-// squash keeps the letters and digits of a name, in lower case. That is all a
-// variable's name can spell, so names are compared in this form everywhere.
+// fold gives a name in lower case, with the full-width letters of East Asian
+// keyboards as plain ones. Going by upper case makes it agree with variables.
+func fold(name string) string {
+	return strings.Map(func(r rune) rune {
+		if '！' <= r && r <= '～' {
+			r += '!' - '！'
+		}
+		return unicode.ToLower(unicode.ToUpper(r))
+	}, strings.TrimSpace(name))
+}
+
+// squash keeps the letters and digits of a folded name. That is all a
+// variable's name can spell, so models are compared in this form everywhere.
 func squash(name string) string {
 	return strings.Map(func(r rune) rune {
 		if isSeparator(r) {
 			return -1
 		}
-		return unicode.ToLower(r)
-	}, name)
+		return r
+	}, fold(name))
 }
 
 var (
 	punctuation = regexp.MustCompile(`[^\pL\p{Nd}*]+`)
 	// A suffix that picks a snapshot: -2024-08-06, -20241022, -20241022-v2-0,
 	// -0613, -2411, -05-20, -09-2025, -002 or -latest.
-	snapshot = regexp.MustCompile(`(-?20\d\d-?[01]\d-?[0-3]\d(-?v\d(-?\d)?)?|-[012]\d{3}|-[01]\d-(20)?\d\d|-00\d|-?latest)$`)
+	snapshot = regexp.MustCompile(`(-?20\d\d-?[01]\d-?[0-3]\d(-?v\d(-?\d)?)?|-(0\d|1[0-2])[0-3]\d|-2[3-9][01]\d|-[01]\d-(20)?\d\d|-00\d|-?latest)+$`)
 )
 
 // dashed gives a name in lower case with one dash for each run of punctuation.
 // Patterns match this form, so that gpt-4-* does not cover gpt-4o.
 func dashed(name string) string {
-	name = strings.TrimPrefix(strings.ToLower(strings.TrimSpace(name)), "models/")
+	name = strings.TrimPrefix(fold(name), "models/")
 	return strings.Trim(punctuation.ReplaceAllString(name, "-"), "-")
 }
 
@@ -50,7 +61,7 @@ type model struct {
 func parseModel(name string) model {
 	full := dashed(name)
 	base := undated(full)
-	return model{full: full, base: base, fullKey: squash(full), baseKey: squash(base)}
+	return model{full: full, base: base, fullKey: squash(full), baseKey: undated(squash(base))}
 }
 
 // A pattern is a squashed, undated model name, or a dashed one with stars.
@@ -63,11 +74,11 @@ func parsePattern(text string) (pattern, bool) {
 	if strings.TrimSpace(text) == "" {
 		return anyModel, true
 	}
-	name := dashed(text)
-	if !strings.Contains(name, "*") {
-		name = squash(undated(name))
+	m := parseModel(text)
+	if strings.Contains(m.full, "*") {
+		return pattern(m.full), true
 	}
-	return pattern(name), name != ""
+	return pattern(m.baseKey), m.baseKey != ""
 }
 
 // fit says how closely p describes m: 0 for not at all, and more for closer.

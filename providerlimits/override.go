@@ -32,7 +32,7 @@ type Override struct {
 // PI_PROVIDER_LIMIT_OPENAI_GPT4O_RPM. With no model it returns the one that
 // covers all of the provider's.
 func Variable(provider, model string, q Quantity) string {
-	name := providerKey(provider)
+	name := squash(Canonical(provider))
 	if key := parseModel(model).baseKey; key != "" {
 		name += "_" + key
 	}
@@ -46,39 +46,51 @@ type rule struct {
 	origin Origin
 }
 
+// A subject is what rules are filed under.
 type subject struct {
-	provider string // as providerKey gives it
+	kind     OriginKind
+	provider string
 	quantity Quantity
+}
+
+func subjectOf(kind OriginKind, provider string, q Quantity) subject {
+	provider = Canonical(provider)
+	// Only variables lose their punctuation: 10.0.1.11 is not 10.0.11.1.
+	if kind == FromEnv {
+		provider = squash(provider)
+	}
+	return subject{kind, provider, q}
 }
 
 type rules map[subject][]rule
 
 func (rs rules) add(provider string, q Quantity, r rule) {
-	s := subject{providerKey(provider), q}
+	s := subjectOf(r.origin.Kind, provider, q)
 	rs[s] = append(rs[s], r)
 }
 
 // contradiction finds a rule of r's kind that gives the same models another value.
 func (rs rules) contradiction(provider string, q Quantity, r rule) (rule, bool) {
-	for _, other := range rs[subject{providerKey(provider), q}] {
-		if other.origin.Kind == r.origin.Kind && other.models == r.models && other.value != r.value {
+	for _, other := range rs[subjectOf(r.origin.Kind, provider, q)] {
+		if other.models == r.models && other.value != r.value {
 			return other, true
 		}
 	}
 	return rule{}, false
 }
 
-// find returns the rule of the strongest origin that fits m, and among those
-// the closest. Of two that fit equally, the first wins.
-func (rs rules) find(s subject, m model) (rule, bool) {
+// find returns the closest rule for m of the strongest kind that has one. Of
+// two that fit equally, the first wins.
+func (rs rules) find(provider string, q Quantity, m model) (rule, bool) {
 	var (
 		found rule
 		best  int
 	)
-	for _, r := range rs[s] {
-		fit := r.models.fit(m)
-		if fit > 0 && (r.origin.Kind > found.origin.Kind || r.origin.Kind == found.origin.Kind && fit > best) {
-			found, best = r, fit
+	for kind := FromCode; kind > FromPreset && best == 0; kind-- {
+		for _, r := range rs[subjectOf(kind, provider, q)] {
+			if fit := r.models.fit(m); fit > best {
+				found, best = r, fit
+			}
 		}
 	}
 	return found, best > 0
@@ -86,11 +98,11 @@ func (rs rules) find(s subject, m model) (rule, bool) {
 
 func (rs rules) addOverride(o Override) error {
 	if squash(o.Provider) == "" {
-		return fmt.Errorf("Provider is %q; want a provider's name", o.Provider) //nolint:staticcheck // the field's name
+		return fmt.Errorf("the provider is %q; want a name such as \"openai\"", o.Provider)
 	}
 	models, ok := parsePattern(o.Model)
 	if !ok {
-		return fmt.Errorf("Model is %q; want a name, a pattern, or nothing for all models", o.Model) //nolint:staticcheck // the field's name
+		return fmt.Errorf("the model is %q; want a name, a pattern, or nothing for all models", o.Model)
 	}
 	for _, field := range []struct {
 		name     string
@@ -141,7 +153,9 @@ func (rs rules) addVariable(name, text string) error {
 	if err != nil {
 		return err
 	}
-	for _, n := range providerLengths(words) {
+	// People write AZURE_OPENAI_GPT_4O for AZURE_GPT4O, and in MY_GATEWAY_LLAMA
+	// nothing shows where the provider ends, so every reading is kept.
+	for n := 1; n <= len(words); n++ {
 		provider := strings.Join(words[:n], "")
 		models, _ := parsePattern(strings.Join(words[n:], "-"))
 		r := rule{models: models, value: value, origin: Origin{Kind: FromEnv, Name: name}}
@@ -151,18 +165,4 @@ func (rs rules) addVariable(name, text string) error {
 		rs.add(provider, q, r)
 	}
 	return nil
-}
-
-// providerLengths says how many of a variable's words may be the provider.
-// People write AZURE_OPENAI_GPT_4O for AZURE_GPT4O, and in MY_GATEWAY_LLAMA
-// nothing shows where the provider ends, so every reading is kept.
-func providerLengths(words []string) []int {
-	var lengths []int
-	for n := len(words); n > 0; n-- {
-		lengths = append(lengths, n)
-		if _, ok := findProvider(strings.Join(words[:n], "")); ok {
-			break
-		}
-	}
-	return lengths
 }

@@ -34,7 +34,7 @@ func (t *Table) parse(path string, text []byte) error {
 		case "hosts":
 			return p.hosts()
 		case "limits":
-			return p.object(providerKey, p.provider)
+			return p.object(Canonical, p.provider)
 		}
 		return p.errorf(`unknown key; want "hosts" or "limits"`)
 	})
@@ -51,6 +51,9 @@ func (p *parser) checkSyntax() error {
 	err := json.Unmarshal(p.text, new(json.RawMessage))
 	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
 		p.start = max(0, int(e.Offset)-1)
+		if bytes.ContainsAny(p.text[p.start:p.start+1], "/#}") && strings.HasPrefix(e.Error(), "invalid character") {
+			return p.errorf("not valid JSON: %w (JSON allows no comments or trailing commas)", e)
+		}
 		return p.errorf("not valid JSON: %w", e)
 	}
 	return err

@@ -1,9 +1,6 @@
 package providerlimits
 
-import (
-	"slices"
-	"strings"
-)
+import "slices"
 
 // The tiers that every provider with presets has.
 const (
@@ -58,8 +55,5 @@ func Canonical(provider string) string {
 	if p, ok := findProvider(provider); ok {
 		return p.name()
 	}
-	return strings.ToLower(strings.TrimSpace(provider))
+	return fold(provider)
 }
-
-// providerKey is the form in which overrides name a provider.
-func providerKey(provider string) string { return squash(Canonical(provider)) }

@@ -101,7 +101,7 @@ func (t *Table) readTiers(configured string) error {
 func (t *Table) addOverrides(overrides []Override) error {
 	for i, o := range overrides {
 		if err := t.rules.addOverride(o); err != nil {
-			return fmt.Errorf("Config.Overrides[%d].%w", i, err)
+			return fmt.Errorf("Config.Overrides[%d]: %w", i, err)
 		}
 	}
 	return nil
@@ -144,7 +144,7 @@ func (t *Table) Resolve(provider, model, tier string) (Limits, error) {
 
 	// figure returns what the user set for q, or else the guess.
 	figure := func(q Quantity, guess, unlimited int) (int, Origin) {
-		r, ok := t.rules.find(subject{squash(l.Provider), q}, m)
+		r, ok := t.rules.find(l.Provider, q, m)
 		if !ok {
 			return guess, Origin{}
 		}

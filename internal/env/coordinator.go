@@ -108,12 +108,12 @@ func parseURL(text string) (string, error) {
 	case scheme == "memory" && (rest == "" || rest == "//"):
 		return MemoryURL, nil
 	case scheme != "redis" && scheme != "rediss", !strings.HasPrefix(rest, "//"):
-		return "", errors.New("want redis://HOST, rediss://HOST or memory:")
+		return "", errors.New(`want "redis://HOST", "rediss://HOST" or "memory:"`)
 	}
-	// An @ past the host means that a bare / or # has cut a password short,
-	// and its first half would be dialled, and logged, as the port.
+	// An @ past the host means that a bare /, ? or # has cut a password
+	// short, and its first half would be dialled, and logged, as the port.
 	u, err := url.Parse(text)
-	if err != nil || strings.Contains(u.Path+u.Fragment, "@") || u.User == nil && strings.Contains(u.RawQuery, "@") {
+	if err != nil || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
 		return "", fmt.Errorf("want %s://[USER:PASSWORD@]HOST[:PORT][/DB], with punctuation in the password percent-encoded", scheme)
 	}
 	return scheme + ":" + rest, nil
