@@ -1,0 +1,169 @@
+// Package ledger holds the rules by which a store's counters change. They are
+// functions of records and the wall time, and do no I/O: the memory and file
+// stores call them under their locks, and the Redis store has a twin in Lua.
+package ledger
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+const (
+	// Grace is how long a slot is kept for an instance that is late for its turn.
+	Grace = 250 * time.Millisecond
+
+	// SweepEvery is how often dead instances are looked for while calls wait.
+	SweepEvery = 100 * time.Millisecond
+)
+
+// A Wake names an instance whose turn in a pool has come. The zero Key stands
+// for all of its pools.
+type Wake struct {
+	ID   store.ID
+	Pool store.Key
+}
+
+// Apply runs one step on the fleet and, unless the step is a heartbeat, on its
+// pool. The zero Fleet and Pool are empty records. It asks alive about other
+// instances only now and then, and appends to wakes those that must be woken.
+func Apply(f *store.Fleet, p *store.Pool, step *store.Step, result *store.Result,
+	wall store.Time, alive func(store.ID) bool, wakes []Wake,
+) []Wake {
+	*result = store.Result{}
+	// A long silence of the whole fleet is more likely a jump of the clock than
+	// the death of all, so it is not allowed to use up anyone's timeout.
+	AdvanceFleet(f, wall, (step.Timeout-step.Heartbeat)/2)
+
+	var me *store.Row
+	if me, result.Joined = row(&f.Rows, step.ID); step.Seq < me.Seq {
+		return wakes
+	}
+	repeated := step.Seq == me.Seq
+	me.Seq, me.Expires = step.Seq, f.Now.Add(step.Timeout)
+	me.Held, me.Guessed, me.Queued = step.Fleet.Held, step.Fleet.Guessed, step.Fleet.Queued
+	me.Demand, me.Limit, me.Guess = step.Fleet.Demand, step.Fleet.Cap, step.Fleet.Guess
+
+	t := turn{f: f, p: p, step: step, result: result, alive: alive}
+	if step.Key == 0 {
+		t.sweep()
+	} else if t.open(wall) {
+		describe(p, step.Plan.Buckets)
+		if !repeated {
+			correct(p, step)
+		}
+		t.admit()
+		wakes = t.wakePool(wakes)
+	}
+	if step.Key != 0 {
+		t.close()
+	}
+	gate := t.fleetGate()
+	result.FleetPeers = gate.Peers(step.ID)
+	return wakeFleet(f, wakes)
+}
+
+// Remove takes an instance out of the fleet, and appends to wakes everyone who
+// waits: its rows in pools count for nothing from now on.
+func Remove(f *store.Fleet, id store.ID, wakes []Wake) []Wake {
+	var held int
+	if i, ok := search(f.Rows, id); ok {
+		held = f.Rows[i].Held.Total() + f.Rows[i].Queued
+		f.Rows = slices.Delete(f.Rows, i, i+1)
+	}
+	for i := range f.Rows {
+		if r := &f.Rows[i]; held > 0 && r.Queued > 0 {
+			wakes = append(wakes, Wake{ID: r.ID})
+		}
+	}
+	return wakes
+}
+
+// AdvanceFleet brings a fleet to the present, counting a gap as at most longest,
+// and drops the instances that have been silent for too long.
+func AdvanceFleet(f *store.Fleet, wall store.Time, longest time.Duration) {
+	advance(&f.Clock, wall, longest)
+	keep(&f.Rows, func(r *store.Row) bool { return r.Expires >= f.Now })
+}
+
+// AdvancePool brings a pool to the present, and drops the rows of instances that
+// are not in the fleet.
+func AdvancePool(p *store.Pool, f *store.Fleet, wall store.Time) {
+	elapsed := advance(&p.Clock, wall, math.MaxInt64)
+	for i := range p.Buckets {
+		refill(&p.Buckets[i], p.Now, elapsed)
+	}
+	keep(&p.Rows, func(r *store.Row) bool {
+		_, ok := search(f.Rows, r.ID)
+		return ok
+	})
+}
+
+// View makes a copy of a fleet fit to be shown: as of wall, with only the living.
+// A look from outside sees no jump of the clock, so it drops nobody for silence.
+func View(f *store.Fleet, wall store.Time, alive func(store.ID) bool) {
+	keep(&f.Rows, func(r *store.Row) bool { return alive(r.ID) })
+	advance(&f.Clock, wall, math.MaxInt64)
+}
+
+// Idle reports whether a pool that was brought to the present can be deleted.
+// What was learned is kept for a day, and bare counters for ten minutes.
+func Idle(p *store.Pool) bool {
+	keepFor := 10 * time.Minute
+	if p.Version != 0 {
+		keepFor = 25 * time.Hour
+	}
+	return len(p.Rows) == 0 && p.Wall.Sub(p.Used).Abs() > keepFor
+}
+
+func advance(c *store.Clock, wall store.Time, longest time.Duration) time.Duration {
+	if c.Now == 0 {
+		*c = store.Clock{Wall: wall, Now: wall}
+	}
+	elapsed := min(max(0, wall.Sub(c.Wall)), longest)
+	*c = store.Clock{Wall: wall, Now: c.Now.Add(elapsed)}
+	return elapsed
+}
+
+// row returns an instance's row, adding it if need be.
+func row(rows *[]store.Row, id store.ID) (r *store.Row, added bool) {
+	i, found := search(*rows, id)
+	if !found {
+		*rows = slices.Insert(*rows, i, store.Row{ID: id})
+	}
+	return &(*rows)[i], !found
+}
+
+// search is slices.BinarySearchFunc without the copy of each Row that it compares.
+func search(rows []store.Row, id store.ID) (int, bool) {
+	low, high := 0, len(rows)
+	for low < high {
+		switch middle := (low + high) / 2; cmp.Compare(rows[middle].ID, id) {
+		case 0:
+			return middle, true
+		case -1:
+			low = middle + 1
+		default:
+			high = middle
+		}
+	}
+	return low, false
+}
+
+// keep drops the rows for which ok is false, and reports whether there were any.
+func keep(rows *[]store.Row, ok func(*store.Row) bool) bool {
+	all, n := *rows, 0
+	for i := range all {
+		if ok(&all[i]) {
+			if n != i {
+				all[n] = all[i]
+			}
+			n++
+		}
+	}
+	*rows = all[:n]
+	return n < len(all)
+}

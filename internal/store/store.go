@@ -1,0 +1,107 @@
+// Package store is the contract between an instance and the state that it
+// shares with others: in memory, in a directory or on Redis.
+//
+// State is of two kinds. Counters (slots, buckets, who waits) change with every
+// call, by the rules in package ledger. Knowledge (learned limits, pauses)
+// changes seldom, and to a store it is only a versioned value.
+//
+// One operation, [Store.Sync], does all the work of admission. An instance
+// always states what it holds as absolute numbers, never as a change. So a step
+// that is repeated, or whose answer is lost, cannot take or free a slot twice,
+// and state that was wiped fills up again by itself.
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// A Store holds the shared state of a fleet. It is safe for concurrent use and
+// serves any number of instances. Making one does no I/O.
+type Store interface {
+	// Join makes an instance known, or updates what is known of it. From then
+	// until Leave, the store can tell that it is alive and calls wake, without
+	// any lock held, when its turn in a pool may have come (in any pool, for
+	// the zero Key). Wake-ups may be lost.
+	Join(ctx context.Context, member Member, wake func(Key)) error
+
+	// Sync applies one step of a joined instance atomically, and overwrites
+	// result. It keeps no reference to step. An instance runs one at a time.
+	Sync(ctx context.Context, step *Step, result *Result) error
+
+	// Leave frees all that an instance holds, and wakes whoever is next. Even if
+	// it fails, the instance no longer passes for alive.
+	Leave(ctx context.Context, id ID) error
+
+	// Snapshot returns the live instances and the pools for which keep is true,
+	// as of now. It creates and changes nothing, and leaves no goroutine.
+	Snapshot(ctx context.Context, keep func(Identity) bool) (Snapshot, error)
+
+	// Prune deletes what is left of dead instances and idle pools. Every
+	// instance calls it at each heartbeat, so it should usually cost little.
+	Prune(ctx context.Context) error
+
+	Queue
+
+	// Close frees what the Store opened for itself, once all have left.
+	Close() error
+
+	// String says where the state is, without any password.
+	String() string
+}
+
+var (
+	// ErrWouldBlock is the answer to a [Step] with NoWait that would have to
+	// wait for a lock or the network. Nothing was done.
+	ErrWouldBlock = errors.New("the store would block")
+
+	// ErrNewerFormat reports state that a later release wrote. It is left alone.
+	ErrNewerFormat = errors.New("the state was written by a newer release")
+
+	// ErrTooManyTasks reports that an owner would have more than [MaxTasks].
+	ErrTooManyTasks = errors.New("too many tasks are pending")
+)
+
+// An ID names an instance. It is random, and never zero or used again.
+type ID uint64
+
+// A Member is what an instance says about itself.
+type Member struct {
+	ID      ID        `json:"-"`
+	Label   string    `json:"label"`
+	Host    string    `json:"host"`
+	PID     int       `json:"pid"`
+	Dir     string    `json:"dir"`
+	Started time.Time `json:"started"`
+	Models  []string  `json:"models"` // used lately, as "provider/model"
+}
+
+// A Snapshot is a copy of the shared state.
+type Snapshot struct {
+	Fleet   Fleet
+	Members map[ID]Member // may lack an instance that is just joining
+	Pools   []Pool
+}
+
+// A Time is a reading of a record's [Clock], in microseconds. It starts out as
+// Unix time.
+type Time int64
+
+// At returns a wall-clock time as a Time.
+func At(t time.Time) Time { return Time(t.UnixMicro()) }
+
+// Add returns t+d, rounded up so that no wait comes out short.
+func (t Time) Add(d time.Duration) Time {
+	us := d / time.Microsecond
+	if d%time.Microsecond > 0 {
+		us++
+	}
+	return t + Time(us)
+}
+
+// Sub returns t-u, saturated at about a century either way.
+func (t Time) Sub(u Time) time.Duration {
+	const century = 100 * 365 * 24 * Time(time.Hour/time.Microsecond)
+	return time.Duration(max(-century, min(t-u, century))) * time.Microsecond
+}
