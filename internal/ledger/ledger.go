@@ -63,7 +63,7 @@ func Apply(f *store.Fleet, p *store.Pool, step *store.Step, result *store.Result
 	}
 	gate := t.fleetGate()
 	result.FleetPeers = gate.Peers(step.ID)
-	return wakeFleet(f, wakes)
+	return t.wakeFleet(wakes)
 }
 
 // Remove takes an instance out of the fleet, and appends to wakes everyone who

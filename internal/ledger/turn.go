@@ -246,7 +246,8 @@ func (t *turn) wakePool(wakes []Wake) []Wake {
 
 // wakeFleet wakes the parked instances to which a free slot of the total falls,
 // judged by the cap of the first of them.
-func wakeFleet(f *store.Fleet, wakes []Wake) []Wake {
+func (t *turn) wakeFleet(wakes []Wake) []Wake {
+	f := t.f
 	var first *store.Row
 	gate := FleetGate(f, 0, false)
 	for i := range f.Rows {
@@ -259,9 +260,9 @@ func wakeFleet(f *store.Fleet, wakes []Wake) []Wake {
 	}
 	gate.Limit, gate.Guessed = cmp.Or(first.Limit, gate.Limit), first.Guess
 	gate.deal(func(r *store.Row, _ store.Cost) bool {
-		if r.Place.Parked {
+		if wake := (Wake{r.ID, r.Place.Pool}); r.Place.Parked && wake != (Wake{t.step.ID, t.step.Key}) {
 			r.Place.Parked, r.Place.Due = false, f.Now
-			wakes = append(wakes, Wake{r.ID, r.Place.Pool})
+			wakes = append(wakes, wake)
 		}
 		return true
 	})
