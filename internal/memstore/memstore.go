@@ -10,6 +10,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/ledger"
 	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/internal/taskbook"
 )
 
 // A Store is a [store.Store] in memory. The zero value is empty and ready.
@@ -22,6 +23,7 @@ type Store struct {
 	pools   map[store.Key]*store.Pool
 	members map[store.ID]member
 	pruned  store.Time
+	tasks   taskbook.Book[string]
 }
 
 type member struct {
