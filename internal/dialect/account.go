@@ -59,6 +59,11 @@ func credentialOf(req *http.Request) string {
 	if strings.Contains(req.URL.RawQuery, "key=") {
 		return req.URL.Query().Get("key")
 	}
+	for _, name := range [...]string{"x-api-key", "api-key", "x-goog-api-key"} { // put in the map as providers spell them
+		if key := first(req.Header, name); key != "" {
+			return key
+		}
+	}
 	return ""
 }
 

@@ -82,8 +82,12 @@ func (f *fault) readField(object gjson.Result, key string, v gjson.Result, depth
 		} else if !v.Get("role").Exists() { // an answer, not an error
 			f.walk(v, depth+1)
 		}
-	case "error", "errors", "innererror", "inner_error", "detail", "details", "metadata", "violations", "choices":
+	case "error", "errors", "innererror", "inner_error", "detail", "details", "violations", "choices":
 		f.walk(v, depth+1)
+	case "metadata":
+		if object.Get("object").Str != "response" { // or it is the caller's own
+			f.walk(v, depth+1)
+		}
 	case "response", "interaction":
 		f.walk(v.Get("error"), depth+1) // the rest repeats the request
 	case "quotaId":

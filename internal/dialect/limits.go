@@ -149,9 +149,12 @@ func unitIn(name string) (Unit, bool) {
 
 var windowWords = regexp.MustCompile(`per[ _-]?(second|sec\b|minute|min\b|hour|day|month)|(daily|monthly)|\b[io]?[rt]p([mhd])\b|\d ?/ ?(min|day)\b`)
 
-// windowIn returns the first window that a lower-case text names, or 0. A later
-// one tends to be an offer: "upgrade for 1,000 requests per day".
+// windowIn returns the first window that a lower-case text names, or 0. One in
+// an offer does not count: "upgrade for 1,000 requests per day".
 func windowIn(s string) time.Duration {
+	for _, offer := range [...]string{"upgrade", "to unlock", "for higher", "for a higher"} {
+		s, _, _ = strings.Cut(s, offer)
+	}
 	m := windowWords.FindStringSubmatch(s)
 	if m == nil {
 		return 0

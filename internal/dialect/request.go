@@ -51,7 +51,9 @@ func (r *request) readJSON(b []byte) {
 			s := b[i+1:]
 			end := stringEnd(s)
 			if end < 0 {
-				r.inMedia = r.readString(depth, parent, key, s)
+				if string(key) != "model" { // half a name is another model's
+					r.inMedia = r.readString(depth, parent, key, s)
+				}
 				return
 			}
 			s, i = s[:end], i+1+end

@@ -1,0 +1,166 @@
+package dialect
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+const minute = time.Minute
+
+func TestReadLimits(t *testing.T) {
+	type lines = []string
+	// Each Limit is: unit, limit, remaining, grain, window, assumed, reset, its grain.
+	for name, tt := range map[string]struct {
+		call   Call
+		header lines
+		want   []Limit
+	}{
+		"OpenAI": {
+			Call{Provider: "openai"}, append(trio("requests", "500", "499", "120ms"), trio("tokens", "30000", "30000", "0s")...),
+			[]Limit{{Requests, 500, 499, 0, minute, false, 120 * ms, ms}, {Tokens, 30000, 30000, 0, minute, true, 0, sec}},
+		},
+		"a project's tighter cap": {
+			Call{}, append(trio("tokens", "60000", "59000", "1s"), trio("project-tokens", "6000", "5000", "10s")...),
+			[]Limit{{Tokens, 6000, 5000, 0, minute, false, 10 * sec, sec}},
+		},
+		"a tighter cap in an emptier account": {
+			Call{}, append(trio("tokens", "60000", "1000", "59s"), trio("project-tokens", "6000", "5000", "10s")...),
+			[]Limit{{Tokens, 6000, 1000, 0, minute, false, -1, 0}},
+		},
+		"Groq": {
+			Call{Provider: "groq"}, append(trio("requests", "14400", "14400", "0s"), trio("tokens", "8000", "7923", "577ms")...),
+			[]Limit{{Requests, 14400, 14400, 0, day, false, 0, sec}, {Tokens, 8000, 7923, 0, minute, false, 577 * ms, ms}},
+		},
+		"Azure's period": {
+			Call{Provider: "azure"}, append(trio("requests", "50", "49", "4"), "x-ratelimit-renewalperiod-requests: 10"),
+			[]Limit{{Requests, 50, 49, 0, 10 * sec, false, 4 * sec, sec}},
+		},
+		"Azure's ten seconds": {
+			Call{Provider: "azure"}, trio("requests", "300", "49", "10"), []Limit{{Requests, 50, 49, 0, 10 * sec, false, 10 * sec, sec}},
+		},
+		"Anthropic's sum is no quota": {
+			Call{}, slices.Concat(anthropicTrio("requests", "50", "49", -sec), anthropicTrio("tokens", "48000", "47000", sec),
+				anthropicTrio("input-tokens", "40000", "39000", sec), anthropicTrio("output-tokens", "8000", "8000", 0)),
+			[]Limit{{Requests, 50, 49, 0, minute, false, 0, sec}, {InputTokens, 40000, 39000, 1000, minute, false, sec, sec}, {OutputTokens, 8000, 8000, 1000, minute, false, 0, sec}},
+		},
+		"Anthropic's workspace": {
+			Call{}, append(anthropicTrio("tokens", "9600", "10000", 0), anthropicTrio("input-tokens", "40000", "39000", sec)...),
+			[]Limit{{Tokens, 9600, 9600, 1000, minute, false, 0, sec}, {InputTokens, 40000, 39000, 1000, minute, false, sec, sec}},
+		},
+		"Anthropic's fast lane": {
+			Call{Lane: "fast"}, append(anthropicTrio("input-tokens", "40000", "39000", sec), "anthropic-fast-input-tokens-limit: 90000"),
+			[]Limit{{InputTokens, 90000, -1, 0, minute, false, -1, 0}},
+		},
+		"a server's clock an hour behind": {
+			Call{}, append(anthropicTrio("requests", "50", "40", 12*sec-time.Hour), "Date: "+date(-time.Hour)),
+			[]Limit{{Requests, 50, 40, 0, minute, false, 14 * sec, 2 * sec}},
+		},
+		"Mistral": {
+			Call{}, lines{"x-ratelimit-limit-req-minute: 60", "x-ratelimit-remaining-req-minute: 59", "x-ratelimit-limit-tokens-month: 4000000", "x-ratelimit-tokens-query-cost: 9"},
+			[]Limit{{Requests, 60, 59, 0, minute, false, -1, 0}, {Tokens, 4e6, -1, 0, month, false, -1, 0}},
+		},
+		"Cerebras": {
+			Call{}, append(trio("requests-day", "14400", "14399", "33011.5"), trio("requests-hour", "900", "899", "11")...),
+			[]Limit{{Requests, 900, 899, 0, time.Hour, false, 11 * sec, sec}, {Requests, 14400, 14399, 0, day, false, 33011500 * ms, 100 * ms}},
+		},
+		"OpenRouter's day": {
+			Call{}, lines{"X-RateLimit-Limit: 50", "X-RateLimit-Remaining: 0", "X-RateLimit-Reset: 1773187200000"},
+			[]Limit{{Requests, 50, 0, 0, day, false, 12 * time.Hour, ms}},
+		},
+		"a web API's hour": {
+			Call{}, lines{"X-Rate-Limit-Limit: 5000", "X-Rate-Limit-Reset: 1773145800"},
+			[]Limit{{Requests, 5000, -1, 0, time.Hour, true, 30 * minute, sec}},
+		},
+		"IETF": {
+			Call{}, lines{
+				`RateLimit-Policy: "a,b";q=100;w=10, "bytes";q=5;w=1;qu="content-bytes"`, `RateLimit-Policy: "open";q=4;qu="concurrent-requests";pk=:YQ==:`,
+				`RateLimit: "a,b";r=50;t=3, "bytes";r=1, "open";r=2`,
+			},
+			[]Limit{{Requests, 100, 50, 0, 10 * sec, false, 3 * sec, sec}, {Concurrency, 4, 2, 0, 0, false, -1, 0}},
+		},
+		"IETF with two names": {
+			Call{}, lines{`RateLimit-Policy: "fixed window";"api";q=500;w=300`, `RateLimit: "api";r=499;t=9`},
+			[]Limit{{Requests, 500, 499, 0, 5 * minute, false, 9 * sec, sec}},
+		},
+		"IETF dictionary": {
+			Call{}, lines{"RateLimit: limit=100, remaining=50, reset=5", "RateLimit-Policy: 100;w=10, 900;w=3600"},
+			[]Limit{{Requests, 100, 50, 0, 10 * sec, false, 5 * sec, sec}, {Requests, 900, -1, 0, time.Hour, false, -1, 0}},
+		},
+		"IETF's separate fields": {
+			Call{}, lines{"RateLimit-Limit: 100", "RateLimit-Remaining: 7", "RateLimit-Reset: 5"},
+			[]Limit{{Requests, 100, 7, 0, minute, true, 5 * sec, sec}},
+		},
+
+		"none":             {},
+		"placeholders":     {header: append(trio("tokens", "-1", "-1", "0"), trio("requests", "0", "0", "0")...)},
+		"not numbers":      {header: append(trio("tokens", "NaN", "1", "1"), trio("requests", "0x1p4", "1", "1")...)},
+		"no limit at all":  {header: trio("tokens", "9223372036854775807", "1", "1")},
+		"more than all":    {header: trio("requests", "10", "11", "1s")},
+		"a remainder only": {header: lines{"x-ratelimit-remaining-tokens: 5"}},
+		"a bad window":     {header: lines{`RateLimit-Policy: "a";q=5;w=0, "b";q=5;w=x`}},
+		"cached":           {header: append(trio("requests", "10", "9", "6s"), "Age: 30")},
+		"a gateway's hit":  {header: append(trio("requests", "10", "9", "6s"), "cf-aig-cache-status: HIT")},
+		"stale":            {header: append(anthropicTrio("requests", "50", "0", -minute), "Date: "+date(0))},
+	} {
+		t.Run(name, func(t *testing.T) {
+			assert.Equal(t, tt.want, ReadLimits(nil, tt.call, header(tt.header...), noon, noon.Add(2*sec)))
+		})
+	}
+}
+
+func TestWindowFromReset(t *testing.T) {
+	for _, tt := range []struct {
+		why, provider, limit, remaining, reset string
+		window                                 time.Duration
+		assumed                                bool
+	}{
+		{"a minute's refill", "", "600", "300", "29.95s", minute, false},
+		{"a day's refill", "", "1000", "999", "1m26.4s", day, false},
+		{"the first call on a large daily bucket", "", "10000", "9999", "8.64s", day, false},
+		{"a later one, where refill is steady", "openai", "10000", "9998", "15.1s", day, false},
+		{"the same elsewhere may be a fixed minute", "", "10000", "9998", "15.1s", minute, true},
+		{"a sliding minute that looks like a day", "", "1440", "1439", "1m0s", minute, true},
+		{"a bucket in debt", "", "600", "0", "1m20s", minute, true},
+		{"a fixed day", "", "1000", "999", "5h", day, true},
+		{"a reset that fits nothing", "openai", "150000", "149984", "6m0s", minute, true},
+		{"Azure's minute", "azure", "300", "299", "10", minute, true},
+	} {
+		got := ReadLimits(nil, Call{Provider: tt.provider}, header(trio("requests", tt.limit, tt.remaining, tt.reset)...), noon, noon)
+		if assert.Len(t, got, 1, tt.why) {
+			assert.Equal(t, tt.window, got[0].Window, tt.why)
+			assert.Equal(t, tt.assumed, got[0].Assumed, tt.why)
+		}
+	}
+}
+
+func TestLimitsLeaveEarlierEntriesAlone(t *testing.T) {
+	earlier := Limit{Unit: Requests, Limit: 99, Window: minute}
+	got := ReadLimits([]Limit{earlier}, Call{}, header(trio("requests", "10", "9", "6s")...), noon, noon)
+	assert.Equal(t, []Limit{earlier, {Requests, 10, 9, 0, minute, false, 6 * sec, sec}}, got)
+}
+
+func TestBodyLimits(t *testing.T) {
+	for body, want := range map[string][]Limit{
+		`[{"error":{"details":[{"violations":[
+			{"quotaId":"GenerateRequestsPerDayPerProjectPerModel-FreeTier","quotaValue":"20"},
+			{"quotaValue":"250000","quotaId":"GenerateContentInputTokensPerModelPerMinute"},
+			{"quotaId":"GenerateRequestsPerMinute"},{"quotaId":"SpendPerDay","quotaValue":"10"}]}]}}]`: {
+			{Requests, 20, 0, 0, day, false, -1, 0}, {InputTokens, 250000, -1, 0, minute, false, -1, 0},
+		},
+		`{"error":{"message":"Limit reached for input-daily-7b on tokens per min (TPM): Limit 6000, Used 5034, Requested 1443."}}`:  {{Tokens, 6000, 966, 0, minute, false, -1, 0}},
+		`{"error":{"message":"Reached on requests per day (RPD): Limit 200, Used 201, Requested 1."}}`:                              {{Requests, 200, 0, 0, day, false, -1, 0}},
+		`{"error":{"message":"Request too large on tokens per min (TPM): Limit 30000, Requested 41000."}}`:                          {{Tokens, 30000, -1, 0, minute, false, -1, 0}},
+		`{"error":{"message":"Over the rate limit for your organization of 8,000 output tokens per minute."}}`:                      {{OutputTokens, 8000, -1, 0, minute, false, -1, 0}},
+		`{"error":{"message":"free-models-per-day","metadata":{"headers":{"X-RateLimit-Limit":"50","X-RateLimit-Remaining":"0"}}}}`: {{Requests, 50, 0, 0, day, false, -1, 0}},
+
+		`{"error":{"metadata":{"provider_name":"Far","raw":"on tokens per min: Limit 10, Used 9"}}}`: nil,
+		`{"error":{"message":"on seconds of audio per hour: Limit 7200, Used 7100"}}`:                nil,
+		`{"error":{"message":"Limit 10, Used 9"}}`:                                                   nil,
+		``: nil,
+	} {
+		assert.Equal(t, want, BodyLimits(nil, []byte(body)), body)
+	}
+}
