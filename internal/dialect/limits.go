@@ -67,8 +67,9 @@ func (l Limit) hasLessLeft(other Limit) bool {
 	return l.Remaining >= 0 && (other.Remaining < 0 || l.Remaining < other.Remaining)
 }
 
-// BodyLimits appends the limits that the body of an error states, at most one
-// for each unit and window.
+// BodyLimits appends the limits that the body of a refusal states, at most one
+// for each unit and window. It is not for the body of a Final error, which may
+// quote figures from the prompt.
 func BodyLimits(dst []Limit, body []byte) []Limit {
 	f := readFault(body, true)
 	start := len(dst)

@@ -45,8 +45,8 @@ func parseCount(s string) float64 {
 	n, ok := parseNumber(s)
 	if !ok {
 		// A proxy may join repeated headers, and early IETF drafts append policies.
-		if i := strings.Index(s, ", "); i >= 0 {
-			n, ok = parseNumber(s[:i])
+		if head, _, found := strings.Cut(s, ", "); found {
+			n, ok = parseNumber(head)
 		}
 	}
 	if !ok || n > maxNumber {
@@ -73,16 +73,10 @@ func scale(unit time.Duration, n float64) time.Duration {
 // 5 seconds" or, unless bare is 0, a number in that unit.
 func cutSpan(s string, bare time.Duration) (sp span, rest string, ok bool) {
 	for rest = s; ; {
-		digits, places := 0, -1
-		for ; digits < len(s); digits++ {
-			if isDigit(s[digits]) {
-				if places >= 0 {
-					places++
-				}
-			} else if s[digits] == '.' && places < 0 && digits+1 < len(s) && isDigit(s[digits+1]) {
-				places = 0
-			} else {
-				break
+		digits, places := countDigits(s), 0
+		if fraction, ok := strings.CutPrefix(s[digits:], "."); ok {
+			if places = countDigits(fraction); places > 0 {
+				digits += 1 + places
 			}
 		}
 		n, isNumber := parseNumber(s[:digits])
@@ -105,6 +99,13 @@ func cutSpan(s string, bare time.Duration) (sp span, rest string, ok bool) {
 		}
 		s = strings.TrimPrefix(strings.TrimPrefix(rest, " "), "and ")
 	}
+}
+
+func countDigits(s string) (n int) {
+	for n < len(s) && isDigit(s[n]) {
+		n++
+	}
+	return n
 }
 
 // cutUnit gives 0 if s does not start with a unit of time.
