@@ -59,14 +59,18 @@ func (s *Store) Join(_ context.Context, m store.Member, wake func(store.Key)) er
 func (s *Store) Sync(_ context.Context, step *store.Step, result *store.Result) error {
 	s.mu.Lock()
 	pool := s.pools[step.Key]
-	if pool == nil && step.Key != 0 {
+	fresh := pool == nil && step.Key != 0
+	if fresh {
+		pool = new(store.Pool)
+	}
+	wakes := ledger.Apply(&s.fleet, pool, step, result, s.wall(), s.aliveLocked, nil)
+	if fresh && pool.Epoch != 0 { // a step that was ignored leaves no record
 		if s.pools == nil {
 			s.pools = make(map[store.Key]*store.Pool)
 		}
-		pool = new(store.Pool)
 		s.pools[step.Key] = pool
 	}
-	s.unlockAndWake(ledger.Apply(&s.fleet, pool, step, result, s.wall(), s.aliveLocked, nil))
+	s.unlockAndWake(wakes)
 	return nil
 }
 

@@ -1,0 +1,57 @@
+// Package storetest holds every [store.Store] to one contract: by examples in
+// [Run], and by comparison with the memory store in [Differential].
+package storetest
+
+import (
+	"testing"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// Start is what the wall clock of a new [Harness] reads.
+var Start = time.Date(2030, time.March, 4, 5, 6, 7, 123456000, time.UTC)
+
+// A Harness gives access to one empty shared state.
+type Harness struct {
+	// Open returns another handle on the state, as another process would have.
+	// The suite closes it.
+	Open func() store.Store
+
+	// Advance moves the wall clock of all handles, also backwards. It does not
+	// move otherwise.
+	Advance func(time.Duration)
+
+	// Kill makes an instance that joined through s look dead, with no Leave.
+	Kill func(s store.Store, id store.ID)
+}
+
+// A check is one example of the contract.
+type check struct {
+	name string
+	run  func(*world)
+}
+
+// Run checks the whole contract, each example on a Harness of its own.
+func Run(t *testing.T, newHarness func(t *testing.T) Harness) {
+	t.Helper()
+	for _, group := range []struct {
+		name   string
+		checks []check
+	}{
+		{"slots", slotChecks},
+		{"turns", turnChecks},
+		{"wake-ups", wakeChecks},
+		{"buckets", bucketChecks},
+		{"steps", stepChecks},
+		{"lives", lifeChecks},
+		{"records", recordChecks},
+		{"queue", queueChecks},
+	} {
+		t.Run(group.name, func(t *testing.T) {
+			for _, c := range group.checks {
+				t.Run(c.name, func(t *testing.T) { c.run(&world{T: t, Harness: newHarness(t)}) })
+			}
+		})
+	}
+}
