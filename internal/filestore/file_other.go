@@ -1,0 +1,70 @@
+//go:build !(darwin || dragonfly || freebsd || linux || netbsd || openbsd)
+
+package filestore
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/gofrs/flock"
+)
+
+// A file is an open file, or a closed one that remembers its path.
+type file struct {
+	path   string
+	handle *os.File
+	lock   *flock.Flock
+	open   bool
+}
+
+func openFile(path string, flag int) (file, error) {
+	handle, err := os.OpenFile(path, flag, fileMode)
+	return file{path: path, handle: handle, open: err == nil}, err
+}
+
+// read fills p, or as much of it as the file has.
+func (f *file) read(p []byte, offset int64) (int, error) {
+	n, err := f.handle.ReadAt(p, offset)
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return n, err
+}
+
+func (f *file) write(p []byte, offset int64) error {
+	_, err := f.handle.WriteAt(p, offset)
+	return err
+}
+
+func (f *file) truncate(size int64) error { return f.handle.Truncate(size) }
+
+// stat returns the file's size, and whether it is still the one at its path.
+func (f *file) stat() (size int64, inPlace bool) {
+	mine, err := f.handle.Stat()
+	if err != nil {
+		return 0, false
+	}
+	named, err := os.Stat(f.path)
+	return mine.Size(), err == nil && os.SameFile(mine, named)
+}
+
+func (f *file) tryLock() (bool, error) {
+	if f.lock == nil {
+		f.lock = flock.New(f.path)
+	}
+	return f.lock.TryLock()
+}
+
+func (f *file) unlock() error { return f.lock.Unlock() }
+
+func (f *file) close() {
+	if f.open {
+		_ = f.handle.Close() // every write has been checked
+		f.open = false
+	}
+}
+
+// checkPrivate has no Unix owner or mode to go by.
+func checkPrivate(string, fs.FileInfo) error { return nil }

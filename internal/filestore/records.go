@@ -1,0 +1,148 @@
+package filestore
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// maxOpenPools bounds the descriptors that are kept for pools.
+const maxOpenPools = 64
+
+// records is what the holder of the lock works on: the fleet, one pool at a time,
+// and the files and buffers that are kept for the next step.
+type records struct {
+	fleet fleet
+	pool  store.Pool
+
+	dir       directory
+	repaired  *atomic.Bool
+	now       time.Time // when the lock was taken
+	fleetFile record
+	poolFiles []record
+	poolKeys  []store.Key // of poolFiles
+	evict     int         // the index in those that makes way next
+
+	in, fleetOut, poolOut []byte
+}
+
+func (r *records) init(dir directory, repaired *atomic.Bool) {
+	r.dir, r.repaired = dir, repaired
+	r.fleetFile = record{file: file{path: dir.path(fleetName)}, magic: fleetMagic}
+}
+
+// load returns the body of a record, or nil if there is none.
+func (r *records) load(rec *record) ([]byte, error) {
+	if rec.open && r.now.Sub(rec.checked) >= checkEvery {
+		rec.checked = r.now
+		if _, inPlace := rec.stat(); !inPlace {
+			rec.close()
+			r.repaired.Store(true)
+		}
+	}
+	if !rec.open {
+		var err error
+		rec.checked = r.now
+		if rec.file, err = openFile(rec.path, os.O_RDWR); errors.Is(err, fs.ErrNotExist) {
+			return nil, nil
+		} else if err != nil {
+			return nil, unwritable(err)
+		}
+	}
+	return rec.load(&r.in)
+}
+
+// forgive turns damage into a note for the next Result.
+func (r *records) forgive(err error) error {
+	if errors.Is(err, errDamaged) {
+		r.repaired.Store(true)
+		return nil
+	}
+	return err
+}
+
+func (r *records) loadFleet(now time.Time) error {
+	r.now = now
+	removals := r.fleet.removals
+	body, err := r.load(&r.fleetFile)
+	if body != nil {
+		err = decodeFleet(body, &r.fleet)
+	}
+	empty := body == nil || err != nil
+	if empty {
+		r.fleet = fleet{}
+	}
+	if empty || r.fleet.removals != removals {
+		r.closePools()
+	}
+	return r.forgive(err)
+}
+
+// loadPool reads a pool, which is expected to have the given identity. Its
+// knowledge is good until the next load.
+func (r *records) loadPool(key store.Key, expected *store.Identity) (*record, error) {
+	rec := r.poolFile(key)
+	body, err := r.load(rec)
+	if body != nil {
+		r.pool.Identity = *expected
+		err = decodePool(body, &r.pool)
+	}
+	if body == nil || err != nil {
+		r.pool = store.Pool{}
+	}
+	return rec, r.forgive(err)
+}
+
+func (r *records) poolFile(key store.Key) *record {
+	for i, k := range r.poolKeys {
+		if k == key {
+			return &r.poolFiles[i]
+		}
+	}
+	i := len(r.poolKeys)
+	if i < maxOpenPools {
+		r.poolKeys, r.poolFiles = append(r.poolKeys, 0), append(r.poolFiles, record{})
+	} else {
+		i, r.evict = r.evict, (r.evict+1)%maxOpenPools
+		r.poolFiles[i].close()
+	}
+	r.poolKeys[i] = key
+	r.poolFiles[i] = record{file: file{path: r.dir.path(numbered(key, poolSuffix))}, magic: poolMagic}
+	return &r.poolFiles[i]
+}
+
+// save writes the fleet, and then the pool if its file is given. The fleet holds
+// the step's Seq, so a kill in between loses corrections rather than doubles them.
+func (r *records) save(poolFile *record) (err error) {
+	if r.fleetOut, err = encodeFleet(r.fleetOut, &r.fleet); err != nil {
+		return err
+	}
+	if poolFile != nil {
+		if r.poolOut, err = encodePool(r.poolOut, &r.pool); err != nil {
+			return err
+		}
+	}
+	if err = r.fleetFile.save(r.fleetOut); err == nil && poolFile != nil {
+		err = poolFile.save(r.poolOut)
+	}
+	if err != nil {
+		return unwritable(err)
+	}
+	return nil
+}
+
+func (r *records) closePools() {
+	for i := range r.poolFiles {
+		r.poolFiles[i].close()
+	}
+	r.poolKeys, r.poolFiles = r.poolKeys[:0], r.poolFiles[:0]
+}
+
+func (r *records) close() {
+	r.fleetFile.close()
+	r.closePools()
+}
