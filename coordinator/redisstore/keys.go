@@ -1,0 +1,46 @@
+package redisstore
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/url"
+	"strconv"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// keys holds the names of a fleet's keys.
+type keys struct {
+	fleet, pools string
+	pool         string   // lacks the pool's Key
+	queue        []string // all that the queue's scripts use
+}
+
+// newKeys makes the prefix a hash tag, which puts all keys in one slot of a
+// Cluster. Escaping keeps braces and control characters out of it.
+func newKeys(prefix string) keys {
+	tag := "{" + url.PathEscape(prefix) + "}:"
+	return keys{
+		fleet: tag + "fleet", pools: tag + "pools", pool: tag + "pool:",
+		queue: []string{tag + "fleet", tag + "tasks", tag + "pending", tag + "claims"},
+	}
+}
+
+func (k *keys) channel(id store.ID) string { return k.fleet + ":" + hex(id) }
+
+// ofPools returns the keys for the entries of the list of pools.
+func (k *keys) ofPools(entries []string) []string {
+	names := make([]string, 0, len(entries))
+	for _, entry := range entries {
+		if key, err := strconv.ParseUint(entry, 16, 64); err == nil {
+			names = append(names, k.pool+hex(key))
+		}
+	}
+	return names
+}
+
+// hex is how an ID or a Key appears in names.
+func hex[N ~uint64](n N) string { return fmt.Sprintf("%016x", uint64(n)) }
+
+// raw is how it appears in values, since a number in Lua has only 53 bits.
+func raw[N ~uint64](n N) string { return string(binary.BigEndian.AppendUint64(nil, uint64(n))) }

@@ -1,0 +1,96 @@
+-- The twin of internal/ledger/bucket.go. A bucket's period is in nanoseconds.
+
+-- seconds rounds as time.Duration.Seconds does, so that both twins agree.
+local function seconds(duration)
+  local part = math.fmod(duration, 1e6)
+  return (duration - part) / 1e6 + part / 1e6
+end
+
+-- nextReset returns the first end of a period after now, given an earlier one.
+local function nextReset(past, period, now)
+  local length = math.ceil(period / 1000)
+  return now + length - math.fmod(now - past, length)
+end
+
+-- refill brings a bucket forward by elapsed, to now.
+local function refill(b, now, elapsed)
+  if b.period == 0 then
+    b.debt = max(0, b.debt - b.rate * seconds(elapsed))
+  elseif now >= b.reset then
+    b.debt, b.reset = 0, nextReset(b.reset, b.period, now)
+  end
+  if b.debt == 0 then b.full = now end
+end
+
+local function bucket(pool, id)
+  local buckets = pool.buckets
+  for i = 1, #buckets do
+    if buckets[i].id == id then return buckets[i] end
+  end
+end
+
+-- describe makes a pool's buckets match the n quotas at data[at], and returns
+-- them in that order. One that they do not name stays until it is full.
+local function describe(pool, data, at, n)
+  local planned, buckets = {}, pool.buckets
+  for i = 1, n do
+    local id, unit, waived, capacity, rate, period
+    id, unit, waived, capacity, rate, period, at = unpack('<BBBddd', data, at)
+    local b = bucket(pool, id)
+    if not b then
+      b = {id = id, period = 0, debt = 0, full = 0, reset = 0, observed = 0}
+      buckets[#buckets + 1] = b
+    end
+    if period > 0 and b.period == 0 then b.reset = pool.now + math.ceil(period / 1000) end
+    b.unit, b.capacity, b.rate, b.period, b.waived, b.planned = unit, capacity, rate, period, waived == 1, true
+    planned[i] = b
+  end
+  for i = #buckets, 1, -1 do
+    if not buckets[i].planned and buckets[i].debt == 0 then table.remove(buckets, i) end
+  end
+  return planned, at
+end
+
+-- settle applies the n settlements at data[at].
+local function settle(pool, data, at, n)
+  for _ = 1, n do
+    local id, amount
+    id, amount, at = unpack('<Bd', data, at)
+    local b = bucket(pool, id)
+    if b then b.debt = max(0, b.debt + amount) end
+  end
+  return at
+end
+
+-- observe applies the n observations at data[at]. It carries each stated debt
+-- forward to now, by adding what was admitted since and taking off the refill.
+local function observe(pool, data, at, n)
+  for _ = 1, n do
+    local id, debt, reset, epoch, admitted
+    local taken = {0, 0, 0, 0}
+    id, debt, reset, epoch, admitted, taken[1], taken[2], taken[3], taken[4], at = unpack('<Bdddddddd', data, at)
+    local b = bucket(pool, id)
+    if b and epoch == pool.epoch and taken[1] > b.observed then
+      b.observed = taken[1]
+      debt = debt + pool.taken[b.unit + 1] - taken[b.unit + 1]
+      if b.period == 0 then
+        debt = max(0, debt - b.rate * seconds(pool.now - admitted))
+        -- If some of that refill ran over, the sum is only a lower bound.
+        b.debt = b.full > admitted and max(debt, b.debt) or debt
+      elseif reset > pool.now then
+        b.debt, b.reset = debt, reset
+      elseif reset ~= 0 then
+        b.reset = nextReset(reset, b.period, pool.now)
+      end
+    end
+  end
+end
+
+-- shortfall returns how long it takes until a bucket holds cost, after the calls
+-- ahead have had theirs.
+local function shortfall(b, now, ahead, cost)
+  local lack = b.debt + ahead + min(cost, b.capacity) - b.capacity
+  if lack <= 1e-9 * b.capacity then return 0 end
+  if b.period > 0 then return b.reset - now end
+  return math.ceil(min(lack / b.rate, 366 * 24 * 3600) * 1e6)
+end

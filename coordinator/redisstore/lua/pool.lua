@@ -1,0 +1,92 @@
+-- A pool's record. format.go describes its layout. KEYS[2] lists all pools.
+
+local POOL_HEAD, POOL_HEAD_SIZE = '<c8BddddddddddddIIIIII', 129
+local POOL_ROW, POOL_ROW_SIZE = '<c8IBBdIIIdc32II', 82
+local BUCKET, BUCKET_SIZE = '<BBddddddd', 58
+
+local function decodePoolRow(data, at)
+  local id, waiting, level, parked, due, h1, h2, h3, ticket, cost, queued, limit = unpack(POOL_ROW, data, at)
+  return {
+    at = at, id = id, held = {h1, h2, h3}, queued = queued, limit = limit,
+    place = waiting == 0 and NOWHERE or
+      {waiting = waiting, level = level, parked = parked == 1, due = due, ticket = ticket, cost = cost},
+  }
+end
+
+local function encodePoolRow(r)
+  local p, h = r.place, r.held
+  return pack(POOL_ROW, r.id, p.waiting, p.level, p.parked and 1 or 0, p.due, h[1], h[2], h[3],
+    p.ticket, p.cost, r.queued, r.limit)
+end
+
+-- loadPool returns a pool, which is empty if it was missing or damaged.
+local function loadPool(key, fleet)
+  local data, damaged = fetch(key)
+  if data and #data >= POOL_HEAD_SIZE then
+    local _, _, last, now, epoch, used, version, t1, t2, t3, t4, refused, checked, renewed, limit, h1, h2, h3, count, n, at =
+      unpack(POOL_HEAD, data)
+    local rows = offsets(data, at + count * BUCKET_SIZE, n, POOL_ROW_SIZE)
+    if rows and now > 0 and now < 2 ^ 53 then
+      local buckets = {}
+      for i = 1, count do
+        local id, unit, capacity, rate, period, debt, full, reset, observed = unpack(BUCKET, data, at)
+        at = at + BUCKET_SIZE
+        buckets[i] = {
+          id = id, unit = unit, capacity = capacity, rate = rate, period = period,
+          debt = debt, full = full, reset = reset, observed = observed,
+        }
+      end
+      return {
+        key = key, wall = last, now = now, epoch = epoch, used = used, version = version, limit = limit,
+        taken = {t1, t2, t3, t4}, refused = refused, held = {h1, h2, h3}, buckets = buckets,
+        checked = checked, renewed = renewed,
+        data = data, from = at, rows = rows, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
+      }
+    end
+  end
+  if damaged or data then fleet.repaired = true end
+  return {
+    key = key, wall = 0, now = 0, epoch = 0, used = 0, version = 0, limit = 0,
+    taken = {0, 0, 0, 0}, refused = 0, held = {0, 0, 0}, buckets = {}, checked = 0, renewed = 0,
+    data = '', from = 1, rows = {}, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
+  }
+end
+
+-- retention returns how long a pool is kept after its last use, as in ledger.Idle.
+local function retention(version)
+  return version == 0 and 10 * MINUTE or 25 * HOUR
+end
+
+local function savePool(pool, fleet)
+  local renew = math.abs(wall - pool.renewed) > MINUTE
+  if renew then pool.renewed = wall end
+  local t, h = pool.taken, pool.held
+  local parts = {
+    pack(POOL_HEAD, MARK, FORMAT, pool.wall, pool.now, pool.epoch, pool.used, pool.version, t[1], t[2], t[3], t[4],
+      pool.refused, pool.checked, pool.renewed, pool.limit, h[1], h[2], h[3], #pool.buckets, #pool.rows),
+  }
+  for i, b in ipairs(pool.buckets) do
+    parts[i + 1] = pack(BUCKET, b.id, b.unit, b.capacity, b.rate, b.period, b.debt, b.full, b.reset, b.observed)
+  end
+  call('HSET', pool.key, 'state', assemble(pool, parts))
+  if not renew then return end
+
+  expire(pool.key, retention(pool.version) + slack(fleet))
+  if call('TYPE', KEYS[2]).ok ~= 'set' and call('DEL', KEYS[2]) == 1 then fleet.repaired = true end
+  call('SADD', KEYS[2], sub(pool.key, -16))
+  expire(KEYS[2], retention(1) + slack(fleet))
+end
+
+-- advancePool brings a pool to the present, and drops the rows of instances that
+-- are not in the fleet.
+local function advancePool(pool, fleet)
+  local elapsed = advance(pool, math.huge)
+  for _, b in ipairs(pool.buckets) do refill(b, pool.now, elapsed) end
+  if pool.checked == fleet.changed then return end
+  pool.checked = fleet.changed
+  if #pool.rows == 0 then return end
+  local present = {}
+  if fleet.me then present[fleet.me.id] = true end
+  for i = 1, #fleet.rows do present[row(fleet, i).id] = true end
+  keep(pool, function(r) return present[r.id] end)
+end

@@ -1,0 +1,148 @@
+-- What the records of the fleet and of a pool have in common: a clock, a format
+-- version, and a row for each instance. Every script starts with this file.
+--
+-- Times are in microseconds, and IDs and pool keys are strings of 8 bytes.
+--
+-- Unpacking all rows at each step would cost more than the rest of it. So rows
+-- are stored in the order of the line, and an entry of record.rows is only an
+-- offset into record.data until somebody needs the row. The row of the instance
+-- that makes the step is kept apart, as record.me.
+
+local call, pack, unpack = redis.call, struct.pack, struct.unpack
+local sub, min, max, floor = string.sub, math.min, math.max, math.floor
+
+local MINUTE, HOUR = 60e6, 3600e6
+local MARK, FORMAT = 'paceline', 1
+
+local wall, reconnectGrace, sharded = unpack('<ddB', ARGV[1])
+local time = call('TIME')
+time = time[1] * 1e6 + time[2]
+if wall == 0 then wall = time end
+
+-- fetch returns the state field of a hash, or nil and whether it is damaged.
+-- It ends the script if a newer release wrote it, so it comes before any write.
+local function fetch(key)
+  local data = redis.pcall('HGET', key, 'state')
+  if not data then return nil, false end
+  if type(data) == 'string' and #data > #MARK then
+    local mark, format = unpack('c8B', data)
+    if mark == MARK and format == FORMAT then return data, false end
+    if mark == MARK and format > FORMAT then error('newer format') end
+  end
+  return nil, true
+end
+
+-- offsets lists where the n rows of data start, or returns nil if they do not fit.
+local function offsets(data, from, n, size)
+  if from + n * size ~= #data + 1 then return nil end
+  local rows = {}
+  for i = 1, n do rows[i] = from + (i - 1) * size end
+  return rows
+end
+
+-- advance moves a record's clock, never back and by at most longest.
+local function advance(record, longest)
+  if record.now == 0 then record.wall, record.now = wall, wall end
+  local elapsed = min(max(0, wall - record.wall), longest)
+  record.wall, record.now = wall, record.now + elapsed
+  return elapsed
+end
+
+-- row returns the i'th row. Whoever changes it clears its offset, row.at.
+local function row(record, i)
+  local entry = record.rows[i]
+  if type(entry) == 'number' then
+    entry = record.decode(record.data, entry)
+    record.rows[i] = entry
+  end
+  return entry
+end
+
+-- search returns the index of an instance's row, or nil.
+local function search(record, id)
+  local rows, at = record.rows, 0
+  repeat
+    at = string.find(record.data, id, at + 1, true)
+  until not at or (at >= record.from and (at - record.from) % record.size == 0)
+  if not at then return nil end
+  for i = 1, #rows do
+    local entry = rows[i]
+    if entry == at or (type(entry) == 'table' and entry.id == id) then return i end
+  end
+end
+
+-- take removes an instance's row from record.rows and returns it, or nil.
+local function take(record, id)
+  local i = search(record, id)
+  if not i then return nil end
+  local r = row(record, i)
+  table.remove(record.rows, i)
+  return r
+end
+
+-- before reports whether place a comes before place b.
+local function before(a, b)
+  return a.level > b.level or (a.level == b.level and a.ticket < b.ticket)
+end
+
+-- put adds a changed row to record.rows. Those with no place in line go last.
+local function put(record, r)
+  local rows, mine = record.rows, r.place
+  local low, high = mine.waiting > 0 and 1 or #rows + 1, #rows + 1
+  while low < high do
+    local middle = floor((low + high) / 2)
+    local place = row(record, middle).place
+    if place.waiting > 0 and not before(mine, place) then low = middle + 1 else high = middle end
+  end
+  r.at = nil
+  table.insert(rows, low, r)
+end
+
+-- hold sets one of a row's counts of calls, and keeps the record's sum of them.
+local function hold(sum, held, background, low, rest)
+  sum[1], sum[2], sum[3] = sum[1] + background - held[1], sum[2] + low - held[2], sum[3] + rest - held[3]
+  held[1], held[2], held[3] = background, low, rest
+end
+
+-- keep drops the rows for which ok is false, and reports whether there were any.
+local function keep(record, ok)
+  local kept, n = {}, #record.rows
+  for i = 1, n do
+    local r = row(record, i)
+    if ok(r) then
+      kept[#kept + 1] = r
+    else
+      hold(record.held, r.held, 0, 0, 0)
+      if r.guessed then hold(record.guessed, r.guessed, 0, 0, 0) end
+    end
+  end
+  record.rows = kept
+  return #kept < n
+end
+
+-- assemble joins parts and the rows. Runs of unchanged rows are copied as they are.
+local function assemble(record, parts)
+  local rows, size, from, to = record.rows, record.size, nil, nil
+  for i = 1, #rows do
+    local entry = rows[i]
+    if entry == to then
+      to = to + size
+    else
+      local at = entry
+      if type(entry) == 'table' then at = entry.at end
+      if from and at ~= to then parts[#parts + 1], from = sub(record.data, from, to - 1), nil end
+      if at then
+        from, to = from or at, at + size
+      else
+        parts[#parts + 1], to = record.encode(entry), nil
+      end
+    end
+  end
+  if from then parts[#parts + 1] = sub(record.data, from, to - 1) end
+  return table.concat(parts)
+end
+
+-- expire gives a key a lifetime.
+local function expire(key, lifetime)
+  call('PEXPIRE', key, string.format('%.0f', lifetime / 1000))
+end

@@ -1,0 +1,135 @@
+package redisstore
+
+import (
+	"context"
+	"embed"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+//go:embed lua/*.lua
+var sources embed.FS
+
+var (
+	syncScript       = link("fleet", "presence", "bucket", "pool", "gate", "sync")
+	joinScript       = link("fleet", "presence", "join")
+	leaveScript      = link("fleet", "presence", "leave")
+	snapshotScript   = link("fleet", "presence", "snapshot")
+	readScript       = link("read")
+	pruneFleetScript = link("fleet", "presence", "prune_fleet")
+	prunePoolsScript = link("fleet", "bucket", "pool", "prune_pools")
+	publishScript    = link("fleet", "queue", "publish")
+	claimScript      = link("fleet", "presence", "queue", "claim")
+	finishScript     = link("fleet", "queue", "finish")
+	backlogScript    = link("fleet", "presence", "queue", "backlog")
+)
+
+// A script is put together when it is first used.
+type script func() *redis.Script
+
+// link joins files into one script, since those on Redis cannot import others.
+func link(files ...string) script {
+	return sync.OnceValue(func() *redis.Script {
+		var text strings.Builder
+		for _, file := range append([]string{"record"}, files...) {
+			source, err := sources.ReadFile("lua/" + file + ".lua")
+			if err != nil {
+				panic(err)
+			}
+			text.Write(source)
+		}
+		return redis.NewScript(text.String())
+	})
+}
+
+// run runs a script, which gets args from ARGV[2] on. It may outlast the call,
+// so args must not be the caller's to change.
+func (s *redisStore) run(ctx context.Context, script script, keys []string, args ...any) *redis.Cmd {
+	var wall store.Time
+	if s.now != nil {
+		wall = store.At(s.now())
+	}
+	args = append([]any{packer(nil).time(wall).duration(s.grace).flag(s.cluster != nil).bytes()}, args...)
+
+	var cmd *redis.Cmd
+	err := s.reach(ctx)
+	if err == nil {
+		err = await(ctx, func() error {
+			cmd = script().Run(ctx, s.client, keys, args...)
+			return cmd.Err()
+		})
+	}
+	if err != nil {
+		return redis.NewCmdResult(nil, s.failed(ctx, err))
+	}
+	return cmd
+}
+
+// failed takes note of an error, and puts it in the terms of the store.
+func (s *redisStore) failed(ctx context.Context, err error) error {
+	switch {
+	case isReply(err) && strings.Contains(err.Error(), ": newer format"):
+		err = store.ErrNewerFormat
+	case isReply(err):
+	case ctx.Err() != nil:
+		err = ctx.Err()
+	default:
+		s.reachable.Store(false)
+	}
+	return fmt.Errorf("redisstore: %w", err)
+}
+
+// isReply reports whether an error came from Redis, rather than from the way to it.
+func isReply(err error) bool {
+	_, ok := errors.AsType[redis.Error](err)
+	return ok
+}
+
+// reach finds out whether Redis is there, unless that is known. go-redis logs a
+// line whenever it cannot dial for a command, but none for a subscription. So
+// while Redis is down, only a subscription is tried.
+func (s *redisStore) reach(ctx context.Context) error {
+	if err := ctx.Err(); err != nil || s.reachable.Load() {
+		return err
+	}
+	select {
+	case s.probing <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return await(ctx, func() error {
+		defer func() { <-s.probing }()
+		if s.reachable.Load() {
+			return nil
+		}
+		subscription, err := s.subscribe(ctx, s.keys.fleet)
+		_ = subscription.Close() // it has served its purpose
+		if isReply(err) {
+			return nil // the command will tell whether that matters
+		}
+		return err
+	})
+}
+
+// await runs work, but returns as soon as ctx ends, which a client does not by
+// itself once it is waiting for an answer. The work then ends at the client's
+// timeout, and the size of the client's pool bounds how much of it there can be.
+func await(ctx context.Context, work func() error) error {
+	if ctx.Done() == nil {
+		return work()
+	}
+	done := make(chan error, 1)
+	go func() { done <- work() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

@@ -1,0 +1,91 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// A redisStore is a [store.Store] whose rules run on Redis, as the scripts in lua/.
+type redisStore struct {
+	client     redis.UniversalClient
+	cluster    clusterClient // the same client, if it is one
+	ownsClient bool
+	keys       keys
+	name       string
+
+	// Tests change these.
+	now   func() time.Time // nil for Redis's clock
+	grace time.Duration    // reconnectGrace
+	quiet time.Duration    // pingAfter
+
+	reachable atomic.Bool   // Redis has answered, and not failed since
+	probing   chan struct{} // holds a token while a probe is out
+
+	mu        sync.Mutex
+	listeners map[store.ID]*listener
+}
+
+type clusterClient interface{ ReloadState(context.Context) }
+
+// poolsAtOnce bounds how long one script over many pools keeps Redis busy.
+const poolsAtOnce = 100
+
+// Sync implements [store.Store].
+func (s *redisStore) Sync(ctx context.Context, step *store.Step, result *store.Result) error {
+	if step.NoWait {
+		return store.ErrWouldBlock
+	}
+	keys, args := []string{s.keys.fleet}, []any{packInstance(step)}
+	if step.Key != 0 {
+		keys = []string{s.keys.fleet, s.keys.pools, s.keys.pool + hex(step.Key)}
+		args = append(args, packPool(step), packIdentity(step.Identity), string(step.Knowledge))
+	}
+	reply, err := s.run(ctx, syncScript, keys, args...).Text()
+	if err != nil {
+		return err
+	}
+	return unpackResult(reply, step, result)
+}
+
+// Prune implements [store.Store].
+func (s *redisStore) Prune(ctx context.Context) error {
+	shared := []string{s.keys.fleet, s.keys.pools}
+	pools, err := s.run(ctx, pruneFleetScript, shared).StringSlice()
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(s.keys.ofPools(pools), poolsAtOnce) {
+		if err := s.run(ctx, prunePoolsScript, slices.Concat(shared, batch)).Err(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close implements [store.Store].
+func (s *redisStore) Close() error {
+	s.mu.Lock()
+	for id, l := range s.listeners {
+		l.stop()
+		delete(s.listeners, id)
+	}
+	s.mu.Unlock()
+	if !s.ownsClient {
+		return nil
+	}
+	if err := s.client.Close(); err != nil && !errors.Is(err, redis.ErrClosed) {
+		return fmt.Errorf("redisstore: %w", err)
+	}
+	return nil
+}
+
+func (s *redisStore) String() string { return s.name }
