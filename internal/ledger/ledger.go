@@ -42,12 +42,13 @@ func Apply(f *store.Fleet, p *store.Pool, step *store.Step, result *store.Result
 	if me, result.Joined = row(&f.Rows, step.ID); step.Seq < me.Seq {
 		return wakes
 	}
-	repeated := step.Seq == me.Seq
+	repeated, was := step.Seq == me.Seq, *me
 	me.Seq, me.Expires = step.Seq, f.Now.Add(step.Timeout)
 	me.Held, me.Guessed, me.Queued = step.Fleet.Held, step.Fleet.Guessed, step.Fleet.Queued
 	me.Demand, me.Limit, me.Guess = step.Fleet.Demand, step.Fleet.Cap, step.Fleet.Guess
 
 	t := turn{f: f, p: p, step: step, result: result, alive: alive}
+	tellFleet := true
 	if step.Key == 0 {
 		t.sweep()
 	} else if t.open(wall) {
@@ -56,26 +57,45 @@ func Apply(f *store.Fleet, p *store.Pool, step *store.Step, result *store.Result
 			correct(p, step)
 		}
 		t.admit()
-		wakes = t.wakePool(wakes)
+		// Instances whose limits differ can each think that it is the other's turn.
+		// So that they do not wake each other for ever, a step that was stopped
+		// wakes others only if it has news.
+		inPool, inFleet := t.rows()
+		if result.Obstacle == store.Clear || step.NewVersion != 0 || news(&t.was, inPool, p.Now) {
+			wakes = t.wakePool(wakes)
+		} else {
+			tellFleet = news(&was, inFleet, f.Now)
+		}
 	}
 	if step.Key != 0 {
 		t.close()
 	}
 	gate := t.fleetGate()
 	result.FleetPeers = gate.Peers(step.ID)
-	return t.wakeFleet(wakes)
+	if tellFleet {
+		wakes = t.wakeFleet(wakes)
+	}
+	return wakes
+}
+
+// news reports whether a step changed a row in a way that bears on whose turn it
+// is, or came because a wait ran out, in which others may have died or frozen.
+func news(was, is *store.Row, now store.Time) bool {
+	return was.Held != is.Held || was.Guessed != is.Guessed || was.Demand != is.Demand || was.Limit != is.Limit ||
+		was.Place.Waiting != is.Place.Waiting || order(&was.Place, &is.Place) != 0 ||
+		was.Place.Parked && now >= was.Place.Due
 }
 
 // Remove takes an instance out of the fleet, and appends to wakes everyone who
 // waits: its rows in pools count for nothing from now on.
 func Remove(f *store.Fleet, id store.ID, wakes []Wake) []Wake {
-	var held int
-	if i, ok := search(f.Rows, id); ok {
-		held = f.Rows[i].Held.Total() + f.Rows[i].Queued
-		f.Rows = slices.Delete(f.Rows, i, i+1)
+	at, ok := search(f.Rows, id)
+	if !ok {
+		return wakes
 	}
+	f.Rows = slices.Delete(f.Rows, at, at+1)
 	for i := range f.Rows {
-		if r := &f.Rows[i]; held > 0 && r.Queued > 0 {
+		if r := &f.Rows[i]; r.Queued > 0 {
 			wakes = append(wakes, Wake{ID: r.ID})
 		}
 	}

@@ -15,6 +15,7 @@ type turn struct {
 	step   *store.Step
 	result *store.Result
 	alive  func(store.ID) bool
+	was    store.Row // the instance's row in the pool before the step
 }
 
 // open records what the instance holds in the pool and settles the knowledge. It
@@ -26,6 +27,7 @@ func (t *turn) open(wall store.Time) bool {
 		p.Identity, p.Epoch, p.Used = step.Identity, p.Now, wall
 	}
 	me, _ := row(&p.Rows, step.ID)
+	t.was = *me
 	me.Held, me.Queued = step.Held, step.Queued
 
 	written := step.NewVersion != 0 && step.NewVersion == p.Version // by this very step, now repeated
