@@ -1,0 +1,152 @@
+package learn
+
+import (
+	"time"
+
+	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// A Lesson is what has been heard about one call since the last.
+type Lesson struct {
+	At store.Time
+
+	// The call's admission.
+	Stamp      store.Stamp
+	Generation int
+	Cost       store.Cost
+
+	// Limits are from its headers, but for the last FromBody.
+	Limits   []dialect.Limit
+	FromBody int
+
+	Judged   bool // Verdict is known
+	Verdict  dialect.Verdict
+	TimedOut bool
+	Late     bool // the verdict came after an answer had begun, so the call was served
+	Finished bool // the answer has ended well
+
+	// What the instance knows.
+	Unbilled store.Cost     // what calls in flight will yet be charged
+	Latency  time.Duration  // of recent calls; 0 if none has ended
+	Backoff  time.Duration  // the caller's first backoff, which scales the pool's
+	Obstacle store.Obstacle // what its waiting calls are up against
+	Bucket   uint8
+}
+
+// Corrections are what lessons have to tell the store's counters.
+type Corrections struct {
+	Refused      int
+	Settlements  []store.Settlement
+	Observations []store.Observation
+}
+
+// Learn applies a lesson to k, and adds to out.
+func (r *Rules) Learn(k *Knowledge, l *Lesson, out *Corrections) {
+	dry := !r.NoLearning && r.mirror(k, l, out)
+	if l.Judged {
+		r.judge(k, l, dry, out)
+	}
+	if l.Finished && l.Generation == k.Generation && !r.NoLearning {
+		k.Climb.served(l.Stamp.InFlight)
+	}
+}
+
+func (r *Rules) judge(k *Knowledge, l *Lesson, dry bool, out *Corrections) {
+	v := &l.Verdict
+	switch v.Kind {
+	case dialect.Success:
+		k.Pause.passed(l.Stamp.At)
+		if !r.NoLearning {
+			r.succeeded(k, l)
+		}
+		return
+	case dialect.QuotaSpent:
+		k.Pause.Spend(v.Reason, v.Wait, l.At)
+	case dialect.Throttled, dialect.Overloaded, dialect.Failed:
+		if v.Wait > 0 {
+			k.Pause.Extend(v.Wait, l.At)
+		}
+	default:
+	}
+	if !l.Late && (v.Kind == dialect.Throttled || v.Kind == dialect.QuotaSpent) {
+		out.Refused++
+	}
+
+	switch {
+	case r.NoLearning:
+	case v.Kind == dialect.Throttled && l.Generation == k.Generation:
+		r.throttled(k, l, dry)
+	case v.Kind == dialect.Overloaded:
+		r.RaisePenalty(k, CapacityPenalty, l.Stamp.InFlight, l.At)
+	case l.TimedOut:
+		r.RaisePenalty(k, TimeoutPenalty, l.Stamp.InFlight, l.At)
+	}
+}
+
+func (r *Rules) succeeded(k *Knowledge, l *Lesson) {
+	k.RecordSuccess(0)
+	k.LowerPenalty()
+	r.climb(k, l)
+	if r.Probe && l.Obstacle == store.BucketDry && r.guessed(l.Bucket) {
+		k.Stretch = min(max(1, k.Stretch)*1.1, 1e6)
+	}
+}
+
+// throttled asks what a 429 means, and acts on the answer.
+func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
+	var (
+		c, p   = &k.Climb, &k.Pace
+		level  = l.Stamp.InFlight
+		wait   = l.Verdict.Wait
+		hinted = wait > 0
+		mark   = Mark{Epoch: l.Stamp.Epoch, At: l.At, Accepted: accepted(&l.Stamp) - 1}
+		moved  = mark.Epoch != p.Last.Epoch || mark.Accepted > p.Last.Accepted
+	)
+	if dry {
+		// The mirror was off, and now is right. But if nothing was accepted since
+		// it last said so, it cannot be trusted to know when to go on.
+		k.Generation++
+		if !hinted && mark.Accepted == k.DryAt {
+			k.Pause.Extend(p.backoff(l, true), l.At)
+		} else {
+			p.Backoff = 0
+		}
+		k.DryAt = mark.Accepted
+		return
+	}
+
+	if limit := r.Learned(k, l.At); c.Failed > 1 && limit >= c.Failed && level >= c.Failed-1 {
+		// A trial of the level that failed before: no surprise, so no cut.
+		k.Generation++
+		k.Limit, k.Since = c.Failed-1, l.At
+		c.failed(c.Failed, l)
+		return
+	}
+
+	// A wait suggests a rate, and so does a level that was served before. But a
+	// rate does not strike at the same new level twice running.
+	suspectRate := hinted || p.Rate > 0
+	tooMany := level > max(1, c.Served) && (!suspectRate || level == c.Refused && moved)
+	c.Refused = level
+	if tooMany {
+		r.cut(k, r.inUse(k, level, l.At), l.At)
+		c.failed(level, l)
+		*p = Pace{}
+		return
+	}
+
+	if !hinted {
+		wait = p.backoff(l, !moved)
+		k.Pause.Extend(wait, l.At)
+	}
+	mark.Resume, mark.Exact = l.At.Add(wait), hinted && l.Verdict.WaitGrain*20 <= wait
+	measured := p.Rate > 0
+	k.measure(l, mark)
+	c.Failed, c.Rounds, c.Served = 0, 0, min(c.Served, level-1)
+	if measured && p.Rate > 0 {
+		k.count429(l.At) // the pace is the remedy, and a cut would only idle the quota
+	} else {
+		r.cut(k, r.inUse(k, level, l.At), l.At)
+	}
+}
