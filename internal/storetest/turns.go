@@ -203,6 +203,25 @@ var wakeChecks = slices.Concat(
 			b.release(q, 1)
 			b.awaitWake(p)
 		}},
+		{"leaving wakes those who wait for a share that was only reported", func(w *world) {
+			p, a, b := newPool("m", 9), w.joinCapped(2), w.joinCapped(2)
+			a.demand = 1
+			a.beat()
+			w.expect(b.ask(p, 2), 1, store.FleetFull)
+			a.leave()
+			b.awaitWake(p)
+			w.expect(b.sync(p), 1, store.Clear)
+		}},
+		{"a release that was stale at first wakes the next", func(w *world) {
+			p, a, b := newPool("m", 1), w.join(), w.join()
+			a.ask(p, 1)
+			b.ask(p, 1)
+			w.expect(a.ask(p, 1), 0, store.PoolFull)
+			b.sync(p, write(7, "news"))
+			assert.True(w, a.release(p, 1).Stale)
+			w.expect(a.sync(p), 0, store.PoolFull)
+			b.awaitWake(p)
+		}},
 		{"new knowledge wakes one that waits for a time", func(w *world) {
 			p, a, b := newPool("m", 1), w.join(), w.join()
 			p.Paused = a.sync(p).Stamp.At.Add(time.Hour)
