@@ -17,17 +17,17 @@ import (
 var sources embed.FS
 
 var (
-	syncScript       = link("fleet", "presence", "bucket", "pool", "gate", "sync")
-	joinScript       = link("fleet", "presence", "join")
-	leaveScript      = link("fleet", "presence", "leave")
-	snapshotScript   = link("fleet", "presence", "snapshot")
+	syncScript       = link("step", "bucket", "shortcut", "record", "fleet", "presence", "pool", "gate", "sync")
+	joinScript       = link("record", "fleet", "presence", "join")
+	leaveScript      = link("record", "fleet", "presence", "leave")
+	snapshotScript   = link("record", "fleet", "presence", "snapshot")
 	readScript       = link("read")
-	pruneFleetScript = link("fleet", "presence", "prune_fleet")
-	prunePoolsScript = link("fleet", "bucket", "pool", "prune_pools")
-	publishScript    = link("fleet", "queue", "publish")
-	claimScript      = link("fleet", "presence", "queue", "claim")
-	finishScript     = link("fleet", "queue", "finish")
-	backlogScript    = link("fleet", "presence", "queue", "backlog")
+	pruneFleetScript = link("record", "fleet", "presence", "prune_fleet")
+	prunePoolsScript = link("record", "fleet", "bucket", "pool", "prune_pools")
+	publishScript    = link("record", "fleet", "queue", "publish")
+	claimScript      = link("record", "fleet", "presence", "queue", "claim")
+	finishScript     = link("record", "fleet", "queue", "finish")
+	backlogScript    = link("record", "fleet", "presence", "queue", "backlog")
 )
 
 // A script is put together when it is first used.
@@ -37,7 +37,7 @@ type script func() *redis.Script
 func link(files ...string) script {
 	return sync.OnceValue(func() *redis.Script {
 		var text strings.Builder
-		for _, file := range append([]string{"record"}, files...) {
+		for _, file := range append([]string{"base"}, files...) {
 			source, err := sources.ReadFile("lua/" + file + ".lua")
 			if err != nil {
 				panic(err)

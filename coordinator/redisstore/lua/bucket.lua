@@ -1,5 +1,26 @@
 -- The twin of internal/ledger/bucket.go. A bucket's period is in nanoseconds.
 
+local function decodeBuckets(data, at, n)
+  local buckets = {}
+  for i = 1, n do
+    local id, unit, capacity, rate, period, debt, full, reset, observed = unpack(BUCKET, data, at + (i - 1) * BUCKET_SIZE)
+    buckets[i] = {
+      id = id, unit = unit, capacity = capacity, rate = rate, period = period,
+      debt = debt, full = full, reset = reset, observed = observed,
+    }
+  end
+  return buckets
+end
+
+local function encodeBuckets(buckets)
+  local data = ''
+  for i = 1, #buckets do
+    local b = buckets[i]
+    data = data .. pack(BUCKET, b.id, b.unit, b.capacity, b.rate, b.period, b.debt, b.full, b.reset, b.observed)
+  end
+  return data
+end
+
 -- seconds rounds as time.Duration.Seconds does, so that both twins agree.
 local function seconds(duration)
   local part = math.fmod(duration, 1e6)

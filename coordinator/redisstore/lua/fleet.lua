@@ -1,9 +1,5 @@
--- The fleet's record, in KEYS[1]. format.go describes its layout.
+-- The fleet's record, in KEYS[1].
 
-local FLEET_HEAD, FLEET_HEAD_SIZE = '<c8BddddddddBIIIIIII', 102
-local FLEET_ROW, FLEET_ROW_SIZE = '<c8IBBdIIIIIIIdc8IIBdd', 91
-
-local NO_KEY, NO_COST = '\0\0\0\0\0\0\0\0', string.rep('\0', 32)
 local NOWHERE = {waiting = 0, level = 0, parked = false, due = 0, ticket = 0, pool = NO_KEY, cost = NO_COST}
 
 local function decodeFleetRow(data, at)

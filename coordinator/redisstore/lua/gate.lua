@@ -1,7 +1,7 @@
 -- The twin of internal/ledger/gate.go. A gate is a table of a record, a limit, a
 -- lesser limit, and which calls count: 'held' or 'guessed'.
 
-local GRACE, NORMAL, UNLIMITED = 250e3, 2, 2 ^ 31 - 1
+local GRACE, UNLIMITED = 250e3, 2 ^ 31 - 1
 
 local function inLine(record, place)
   return place.waiting > 0 and record.now <= place.due + GRACE
@@ -16,7 +16,7 @@ local function demands(gate, level)
   for i = 1, #rows + 1 do
     local r, waiting, at, due, h1, h2, h3, g1, g2, g3, stated = rows[i] or record.me
     if type(r) == 'number' then
-      waiting, at, due, h1, h2, h3, g1, g2, g3, stated = unpack(layout, data, r + 8)
+      waiting, at, due, h1, h2, h3, g1, g2, g3, stated = unpack(layout, data, r + WAITING_AT)
       if counts == 'guessed' then h1, h2, h3 = g1, g2, g3 end
     else
       local place, held = r.place, r[counts]
@@ -140,7 +140,7 @@ local function anyParked(record)
     local r = rows[i]
     if type(r) == 'table' then
       if r.place.parked then return true end
-    elseif byte(data, r + 13) == 1 then
+    elseif byte(data, r + PARKED_AT) == 1 then
       return true
     end
   end

@@ -1,8 +1,4 @@
--- A pool's record. format.go describes its layout. KEYS[2] lists all pools.
-
-local POOL_HEAD, POOL_HEAD_SIZE = '<c8BddddddddddddIIIIII', 129
-local POOL_ROW, POOL_ROW_SIZE = '<c8IBBdIIIdc32II', 82
-local BUCKET, BUCKET_SIZE = '<BBddddddd', 58
+-- A pool's record. KEYS[2] lists all pools.
 
 local function decodePoolRow(data, at)
   local id, waiting, level, parked, due, h1, h2, h3, ticket, cost, queued, limit = unpack(POOL_ROW, data, at)
@@ -25,22 +21,14 @@ local function loadPool(key, fleet)
   if data and #data >= POOL_HEAD_SIZE then
     local _, _, last, now, epoch, used, version, t1, t2, t3, t4, refused, checked, renewed, limit, h1, h2, h3, count, n, at =
       unpack(POOL_HEAD, data)
-    local rows = offsets(data, at + count * BUCKET_SIZE, n, POOL_ROW_SIZE)
+    local from = at + count * BUCKET_SIZE
+    local rows = offsets(data, from, n, POOL_ROW_SIZE)
     if rows and now > 0 and now < 2 ^ 53 then
-      local buckets = {}
-      for i = 1, count do
-        local id, unit, capacity, rate, period, debt, full, reset, observed = unpack(BUCKET, data, at)
-        at = at + BUCKET_SIZE
-        buckets[i] = {
-          id = id, unit = unit, capacity = capacity, rate = rate, period = period,
-          debt = debt, full = full, reset = reset, observed = observed,
-        }
-      end
       return {
         key = key, wall = last, now = now, epoch = epoch, used = used, version = version, limit = limit,
-        taken = {t1, t2, t3, t4}, refused = refused, held = {h1, h2, h3}, buckets = buckets,
+        taken = {t1, t2, t3, t4}, refused = refused, held = {h1, h2, h3}, buckets = decodeBuckets(data, at, count),
         checked = checked, renewed = renewed,
-        data = data, from = at, rows = rows, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
+        data = data, from = from, rows = rows, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
       }
     end
   end
@@ -64,10 +52,8 @@ local function savePool(pool, fleet)
   local parts = {
     pack(POOL_HEAD, MARK, FORMAT, pool.wall, pool.now, pool.epoch, pool.used, pool.version, t[1], t[2], t[3], t[4],
       pool.refused, pool.checked, pool.renewed, pool.limit, h[1], h[2], h[3], #pool.buckets, #pool.rows),
+    encodeBuckets(pool.buckets),
   }
-  for i, b in ipairs(pool.buckets) do
-    parts[i + 1] = pack(BUCKET, b.id, b.unit, b.capacity, b.rate, b.period, b.debt, b.full, b.reset, b.observed)
-  end
   call('HSET', pool.key, 'state', assemble(pool, parts))
   if not renew then return end
 

@@ -1,36 +1,10 @@
--- What the records of the fleet and of a pool have in common: a clock, a format
--- version, and a row for each instance. Every script starts with this file.
---
--- Times are in microseconds, and IDs and pool keys are strings of 8 bytes.
+-- What the records of the fleet and of a pool have in common: a clock, and a row
+-- for each instance.
 --
 -- Unpacking all rows at each step would cost more than the rest of it. So rows
 -- are stored in the order of the line, and an entry of record.rows is only an
 -- offset into record.data until somebody needs the row. The row of the instance
 -- that makes the step is kept apart, as record.me.
-
-local call, pack, unpack = redis.call, struct.pack, struct.unpack
-local sub, min, max, floor = string.sub, math.min, math.max, math.floor
-
-local MINUTE, HOUR = 60e6, 3600e6
-local MARK, FORMAT = 'paceline', 1
-
-local wall, reconnectGrace, sharded = unpack('<ddB', ARGV[1])
-local time = call('TIME')
-time = time[1] * 1e6 + time[2]
-if wall == 0 then wall = time end
-
--- fetch returns the state field of a hash, or nil and whether it is damaged.
--- It ends the script if a newer release wrote it, so it comes before any write.
-local function fetch(key)
-  local data = redis.pcall('HGET', key, 'state')
-  if not data then return nil, false end
-  if type(data) == 'string' and #data > #MARK then
-    local mark, format = unpack('c8B', data)
-    if mark == MARK and format == FORMAT then return data, false end
-    if mark == MARK and format > FORMAT then error('newer format') end
-  end
-  return nil, true
-end
 
 -- offsets lists where the n rows of data start, or returns nil if they do not fit.
 local function offsets(data, from, n, size)
@@ -60,10 +34,7 @@ end
 
 -- search returns the index of an instance's row, or nil.
 local function search(record, id)
-  local rows, at = record.rows, 0
-  repeat
-    at = string.find(record.data, id, at + 1, true)
-  until not at or (at >= record.from and (at - record.from) % record.size == 0)
+  local rows, at = record.rows, locate(record.data, record.from, record.size, id)
   if not at then return nil end
   for i = 1, #rows do
     local entry = rows[i]

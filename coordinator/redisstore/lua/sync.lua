@@ -1,18 +1,22 @@
 -- One step: the twin of ledger.Apply and internal/ledger/turn.go.
---
--- KEYS: the fleet and, unless the step is a heartbeat, the list of pools and the pool.
--- ARGV: 2 the instance's part, 3 the pool's part, 4 the identity, 5 new knowledge.
--- step.go packs the arguments and unpacks the reply.
 
 local SWEEP_EVERY, CRITICAL = 100e3, 4
 local CLEAR, PAUSED, POOL_FULL, BUCKET_DRY, FLEET_FULL = 0, 1, 2, 3, 4
+
+-- stance sums up what in a row bears on whose turn it is. A step has news if it
+-- changes that, or came because a wait ran out, in which others may have died.
+local function stance(r, now)
+  local h, g, p = r.held, r.guessed or r.held, r.place
+  return pack('<IIIIIIIIIBdB', h[1], h[2], h[3], g[1], g[2], g[3], r.demand or 0, r.limit, p.waiting, p.level, p.ticket,
+    now and p.parked and now >= p.due and 1 or 0)
+end
 
 local fleet = loadFleet()
 local pool = KEYS[3] and loadPool(KEYS[3], fleet)
 if fleet.data == '' then saveFleet(fleet) end -- clears a key of the wrong type
 
 local id, seq, longest, timeout, poll, h1, h2, h3, g1, g2, g3, queued, demand, cap, guess =
-  unpack('<c8ddddIIIIIIIIIB', ARGV[2])
+  unpack(INSTANCE_STEP, ARGV[2])
 guess = guess == 1
 
 advance(fleet, longest)
@@ -27,13 +31,13 @@ end
 
 local inFleet = take(fleet, id)
 local joined = not inFleet
-inFleet = inFleet or {id = id, held = {0, 0, 0}, guessed = {0, 0, 0}, seq = 0, place = NOWHERE}
+inFleet = inFleet or {id = id, held = {0, 0, 0}, guessed = {0, 0, 0}, limit = 0, seq = 0, place = NOWHERE}
 if seq < inFleet.seq then
   put(fleet, inFleet)
   saveFleet(fleet)
   return ''
 end
-local repeated = seq == inFleet.seq
+local repeated, wasInFleet = seq == inFleet.seq, stance(inFleet, fleet.now)
 fleet.me = inFleet
 inFleet.seq, inFleet.expires = seq, fleet.now + timeout
 inFleet.queued, inFleet.demand, inFleet.limit, inFleet.guess = queued, demand, cap, guess
@@ -54,9 +58,9 @@ end
 -- finish wakes the parked instances to which a free slot of the total falls,
 -- judged by the cap of the first of them. It saves the fleet and returns its
 -- part of the reply.
-local function finish(key)
-  local reply = pack('<BBI', joined and 1 or 0, fleet.repaired and 1 or 0, peers(fleetGate))
-  if inFleet.place.parked or anyParked(fleet) then
+local function finish(key, tell)
+  local reply = pack(FLEET_REPLY, joined and 1 or 0, fleet.repaired and 1 or 0, peers(fleetGate))
+  if tell and (inFleet.place.parked or anyParked(fleet)) then
     for first in line(fleet) do
       if first.place.parked then
         fleetGate.limit, fleetGate.counts = first.limit > 0 and first.limit or UNLIMITED, first.guess and 'guessed' or 'held'
@@ -78,13 +82,12 @@ end
 
 if not pool then
   sweep()
-  return finish(NO_KEY)
+  return finish(NO_KEY, true)
 end
 
 local step = ARGV[3]
 local key, p1, p2, p3, poolQueued, version, newVersion, limit, lesser, lifted, paused, refused, waiting,
-  wants, quotas, settlements, observations, firstWant = unpack('<c8IIIIddIIBddIIIII', step)
-local WANT_SIZE = 35
+  wants, quotas, settlements, observations, firstWant = unpack(POOL_STEP, step)
 local capped = cap > 0 and not (guess and lifted == 1)
 local poolGate = {record = pool, limit = limit, lesser = lesser, counts = 'held'}
 
@@ -95,6 +98,7 @@ if pool.epoch == 0 then
   call('HSET', pool.key, 'identity', ARGV[4])
 end
 local inPool = take(pool, id) or {id = id, held = {0, 0, 0}, limit = 0, place = NOWHERE}
+local wasInPool, tellFleet = stance(inPool, pool.now), true
 pool.me, inPool.queued = inPool, poolQueued
 hold(pool.held, inPool.held, p1, p2, p3)
 
@@ -192,7 +196,7 @@ end
 -- admit grants wants until one is stopped, and leaves the instance in line for it.
 local function admit()
   while granted < wants do
-    local level, hasTotal, hasSlot, packed = unpack('<BBBc32', step, firstWant + granted * WANT_SIZE)
+    local level, hasTotal, hasSlot, packed = unpack(WANT, step, firstWant + granted * WANT_SIZE)
     local want = {level = level, hasTotal = hasTotal == 1, hasSlot = hasSlot == 1, packed = packed, cost = {unpack('<dddd', packed)}}
     obstacle, dry, wait, soonest = try(want)
     if obstacle == CLEAR then
@@ -242,12 +246,18 @@ if not stale then
     observe(pool, step, settle(pool, step, at, settlements), observations)
   end
   admit()
-  if anyParked(pool) then deal(poolGate, wake) end
+  -- Instances whose limits differ can each think that it is the other's turn. So
+  -- that they do not wake each other for ever, a stopped step needs news to wake any.
+  if obstacle ~= CLEAR and newVersion == 0 and stance(inPool) == wasInPool then
+    tellFleet = stance(inFleet) ~= wasInFleet
+  elseif anyParked(pool) then
+    deal(poolGate, wake)
+  end
 end
 
 local held, taken = pool.held, pool.taken
-local reply = pack('<BBBIIIdddddddddd', stale and 1 or 0, obstacle, dry, granted, peers(poolGate), held[1] + held[2] + held[3],
+local reply = pack(POOL_REPLY, stale and 1 or 0, obstacle, dry, granted, peers(poolGate), held[1] + held[2] + held[3],
   wait, soonest, pool.version, pool.epoch, pool.now, pool.refused, taken[1], taken[2], taken[3], taken[4])
 if inPool.held[1] + inPool.held[2] + inPool.held[3] + inPool.queued + inPool.place.waiting > 0 then put(pool, inPool) end
 savePool(pool, fleet)
-return finish(key) .. reply .. (stale and call('HGET', pool.key, 'knowledge') or '')
+return finish(key, tellFleet) .. reply .. (stale and call('HGET', pool.key, 'knowledge') or '')
