@@ -76,3 +76,13 @@ func BenchmarkClaimAndFinish(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkPublishMaxTasks shows how long the tasks' lock can be held.
+func BenchmarkPublishMaxTasks(b *testing.B) {
+	tasks := numberedTasks(0, store.MaxTasks, 100)
+	for b.Loop() {
+		s := New(Config{Dir: stateDir(b)})
+		require.NoError(b, s.Publish(b.Context(), 1, tasks))
+		require.NoError(b, s.Close())
+	}
+}

@@ -51,7 +51,7 @@ type Store struct {
 
 	lock    *lock // guards the next two, and the making and pruning of files
 	records records
-	checked time.Time // when the files of the instances were last looked at
+	checked uint64 // the lock's round in which the files of the instances were checked
 
 	mu        sync.Mutex // taken after lock
 	instances map[store.ID]*instance
@@ -89,19 +89,21 @@ func (s *Store) locked(ctx context.Context, noWait bool, do func() error) error 
 		}
 		defer s.lock.release()
 
-		now := time.Now()
+		// The other files are checked when the lock's was, so that a Store moves
+		// to a new directory all at once.
+		round := s.lock.round
 		if replaced {
 			s.repaired.Store(true)
 			s.records.close()
 		}
-		if err := s.records.loadFleet(now); err != nil {
+		if err := s.records.loadFleet(round); err != nil {
 			return err
 		}
-		if replaced || again || now.Sub(s.checked) >= checkEvery {
+		if s.checked != round {
 			if err := s.restoreInstances(ctx); err != nil {
 				return err
 			}
-			s.checked = now
+			s.checked = round
 		}
 		return do()
 	})
@@ -135,6 +137,9 @@ func (s *Store) Sync(ctx context.Context, step *store.Step, result *store.Result
 		wakes = ledger.Apply(&r.fleet.Fleet, &r.pool, step, result, s.wall(), s.alive, buffer[:0])
 		joined = joined || result.Joined
 		result.Knowledge = bytes.Clone(result.Knowledge) // it lies in the read buffer
+		if r.pool.Epoch == 0 {
+			file = nil // an old step, which was ignored, makes no pool
+		}
 		return r.save(file)
 	})
 	s.wake(wakes) // also after a failure, which may have come between the two writes

@@ -37,6 +37,7 @@ type lock struct {
 	gate     chan struct{} // holds a value while a goroutine has the rest
 	file     file
 	checked  time.Time
+	round    uint64 // counts the checks
 	replaced bool
 }
 
@@ -135,6 +136,7 @@ func (l *lock) open(now time.Time) error {
 		}
 	}
 	l.checked = now
+	l.round++
 	return nil
 }
 

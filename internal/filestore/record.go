@@ -7,7 +7,6 @@ import (
 	"hash/crc32"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -61,8 +60,8 @@ func checkPreamble(b []byte, magic, path string) error {
 type record struct {
 	file
 	magic      string
-	start, end int // of the live body; zero if there is none
-	checked    time.Time
+	start, end int    // of the live body; zero if there is none
+	checked    uint64 // the lock's round in which the file was last seen in place
 }
 
 func checksum(header, body []byte) uint32 {

@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"sync/atomic"
-	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -21,7 +20,7 @@ type records struct {
 
 	dir       directory
 	repaired  *atomic.Bool
-	now       time.Time // when the lock was taken
+	round     uint64 // the lock's
 	fleetFile record
 	poolFiles []record
 	poolKeys  []store.Key // of poolFiles
@@ -37,8 +36,8 @@ func (r *records) init(dir directory, repaired *atomic.Bool) {
 
 // load returns the body of a record, or nil if there is none.
 func (r *records) load(rec *record) ([]byte, error) {
-	if rec.open && r.now.Sub(rec.checked) >= checkEvery {
-		rec.checked = r.now
+	if rec.open && rec.checked != r.round {
+		rec.checked = r.round
 		if _, inPlace := rec.stat(); !inPlace {
 			rec.close()
 			r.repaired.Store(true)
@@ -46,7 +45,7 @@ func (r *records) load(rec *record) ([]byte, error) {
 	}
 	if !rec.open {
 		var err error
-		rec.checked = r.now
+		rec.checked = r.round
 		if rec.file, err = openFile(rec.path, os.O_RDWR); errors.Is(err, fs.ErrNotExist) {
 			return nil, nil
 		} else if err != nil {
@@ -65,8 +64,8 @@ func (r *records) forgive(err error) error {
 	return err
 }
 
-func (r *records) loadFleet(now time.Time) error {
-	r.now = now
+func (r *records) loadFleet(round uint64) error {
+	r.round = round
 	removals := r.fleet.removals
 	body, err := r.load(&r.fleetFile)
 	if body != nil {
