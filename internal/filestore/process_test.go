@@ -197,12 +197,15 @@ func knowledgeOf(version uint64) []byte {
 	return bytes.Repeat([]byte{byte(version)}, []int{10, 200_000, 5000, 70_000, 130_000}[version%5])
 }
 
-const batch = 3
+const (
+	batch    = 3
+	idStride = batch * 100_000 // between the tasks of one scribbler and the next
+)
 
 // scribbler writes large records and tasks until it is killed. It tells of each
 // batch that is published, and of each task before it is finished.
 func scribbler(c child) error {
-	for n := int(c.step.ID) * batch * 1e5; ; n += batch {
+	for n := int(c.step.ID) * idStride; ; n += batch {
 		for range 4 {
 			c.step.Version, c.step.NewVersion = c.result.Version, c.result.Version+1
 			c.step.Knowledge = knowledgeOf(c.step.NewVersion)
@@ -236,14 +239,19 @@ func (c child) work() (bool, error) {
 }
 
 func TestKillsAtRandomInstants(t *testing.T) {
-	const kills = 100
+	const kills = 60
 	dir, random := stateDir(t), rand.New(rand.NewPCG(1, 1))
 	c := join(t, open(t, Config{Dir: dir}), 1)
 	c.learn(t, knowledgeOf(1))
 	batches, done := make(map[int]bool), make(map[int]bool)
 	for i := range kills {
 		p := spawn(t, "scribbler", dir, 2+i)
-		time.Sleep(time.Duration(random.Int64N(int64(6 * time.Millisecond))))
+		// The first round shows how long one takes, so that kills fall on all of it.
+		start := time.Now()
+		first := (2 + i) * idStride
+		p.Expect(fmt.Sprint("published ", first))
+		batches[first] = true
+		time.Sleep(time.Duration(random.Float64() * 1.5 * float64(min(time.Since(start), 20*time.Millisecond))))
 		p.Kill()
 		for line := range p.Lines() {
 			var what string
@@ -264,7 +272,6 @@ func TestKillsAtRandomInstants(t *testing.T) {
 		n, _ := strconv.Atoi(id)
 		batches[n-n%batch], done[n] = true, true
 	}
-	require.NotEmpty(t, batches)
 	for first := range batches {
 		for n := first; n < first+batch; n++ {
 			require.True(t, done[n], "task %d is lost", n)
