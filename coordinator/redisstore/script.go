@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -73,12 +74,14 @@ func (s *redisStore) run(ctx context.Context, script script, keys []string, args
 
 // failed takes note of an error, and puts it in the terms of the store.
 func (s *redisStore) failed(ctx context.Context, err error) error {
-	switch {
+	switch deadline, limited := ctx.Deadline(); {
 	case isReply(err) && strings.Contains(err.Error(), ": newer format"):
 		err = store.ErrNewerFormat
 	case isReply(err):
 	case ctx.Err() != nil:
 		err = ctx.Err()
+	case limited && !time.Now().Before(deadline):
+		err = context.DeadlineExceeded // the connection saw it first
 	default:
 		s.reachable.Store(false)
 	}

@@ -17,19 +17,28 @@ local function idOf(field, kind)
   return high and pack('>II', tonumber(high, 16), tonumber(low, 16))
 end
 
+-- A Cluster client uses sharded channels and any other client plain ones. One
+-- fleet may have both, so the other kind is tried where its own finds nobody.
+
 -- notify sends an instance a message. A user who may not publish only loses speed.
 local function notify(id, message)
-  redis.pcall(sharded == 1 and 'SPUBLISH' or 'PUBLISH', KEYS[1] .. ':' .. hex(id), message)
+  local channel = KEYS[1] .. ':' .. hex(id)
+  if redis.pcall(sharded == 1 and 'SPUBLISH' or 'PUBLISH', channel, message) == 0 then
+    redis.pcall(sharded == 1 and 'PUBLISH' or 'SPUBLISH', channel, message)
+  end
 end
 
+-- subscribed returns true or false, or nil if this user may not ask.
 local function subscribed(id)
-  local reply = redis.pcall('PUBSUB', sharded == 1 and 'SHARDNUMSUB' or 'NUMSUB', KEYS[1] .. ':' .. hex(id))
-  return not reply.err and reply[2] > 0
+  local channel = KEYS[1] .. ':' .. hex(id)
+  local count = redis.pcall('PUBSUB', sharded == 1 and 'SHARDNUMSUB' or 'NUMSUB', channel)[2]
+  if count == 0 then count = redis.pcall('PUBSUB', sharded == 1 and 'NUMSUB' or 'SHARDNUMSUB', channel)[2] or 0 end
+  return count and count > 0
 end
 
 -- missing returns nil for an instance that passes for alive, and otherwise its watch field.
 local function missing(id)
-  if subscribed(id) then return nil end
+  if subscribed(id) ~= false then return nil end
   return tonumber(call('HGET', KEYS[1], 'watch:' .. hex(id)))
 end
 
