@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/paceline-go/paceline/internal/setting"
 )
 
 const (
@@ -51,8 +53,8 @@ func (b *Budget) spend(p Policy) bool {
 	if p.BudgetRatio == Unlimited {
 		return true
 	}
-	ratio := resolve(p.BudgetRatio, defaultBudgetRatio, math.MaxFloat64)
-	floor := resolve(p.BudgetFloor, defaultBudgetFloor, math.MaxInt)
+	ratio := setting.Resolve(p.BudgetRatio, defaultBudgetRatio, math.MaxFloat64)
+	floor := setting.Resolve(p.BudgetFloor, defaultBudgetFloor, math.MaxInt)
 
 	b.mu.Lock()
 	defer b.mu.Unlock()

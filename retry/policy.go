@@ -1,7 +1,6 @@
 package retry
 
 import (
-	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -19,10 +18,10 @@ const (
 const (
 	defaultMaxRetries         = 3
 	defaultMaxThrottleRetries = 5
-	defaultBaseDelay          = 500 * time.Millisecond
+	defaultBaseDelay          = setting.DefaultBackoff
 	defaultMaxDelay           = 20 * time.Second
 	defaultJitter             = 500 * time.Millisecond
-	defaultMaxWait            = 2 * time.Minute
+	defaultMaxWait            = setting.DefaultMaxWait
 	defaultBudgetRatio        = 0.1
 	defaultBudgetFloor        = 10
 )
@@ -117,8 +116,8 @@ func badSetting[T int | float64 | time.Duration](name string, value T, extremes 
 // Attempts count from 0, so Delay(0) comes before the first retry.
 func (p Policy) Delay(attempt int) time.Duration {
 	attempt = max(attempt, 0)
-	base := resolve(p.BaseDelay, defaultBaseDelay, forever)
-	delay := resolve(p.MaxDelay, defaultMaxDelay, forever)
+	base := setting.Resolve(p.BaseDelay, defaultBaseDelay, forever)
+	delay := setting.Resolve(p.MaxDelay, defaultMaxDelay, forever)
 	if base <= delay>>attempt { // shifting this way cannot overflow
 		delay = base << attempt
 	}
@@ -133,17 +132,9 @@ func (p Policy) Delay(attempt int) time.Duration {
 	}
 }
 
-func (p Policy) jitter() time.Duration { return resolve(p.Jitter, defaultJitter, forever) }
+func (p Policy) jitter() time.Duration { return setting.Resolve(p.Jitter, defaultJitter, forever) }
 
 const forever time.Duration = math.MaxInt64
-
-// resolve turns a setting into the number that it stands for.
-func resolve[T int | float64 | time.Duration](value, byDefault, unlimited T) T {
-	if value == Unlimited {
-		return unlimited
-	}
-	return max(0, cmp.Or(value, byDefault))
-}
 
 // jittered returns d plus a random part of most, without overflow.
 func jittered(d, most time.Duration) time.Duration {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/paceline-go/paceline/internal/setting"
 )
 
 // A Class says whether an attempt is worth repeating, and why.
@@ -74,13 +76,13 @@ func (s *Sequence) Next(ctx context.Context, d Decision) (delay time.Duration, o
 	)
 	switch d.Class {
 	case Failed:
-		used, limit = &s.failures, resolve(s.policy.MaxRetries, defaultMaxRetries, math.MaxInt)
+		used, limit = &s.failures, setting.Resolve(s.policy.MaxRetries, defaultMaxRetries, math.MaxInt)
 	case Throttled:
-		used, limit = &s.throttles, resolve(s.policy.MaxThrottleRetries, defaultMaxThrottleRetries, math.MaxInt)
+		used, limit = &s.throttles, setting.Resolve(s.policy.MaxThrottleRetries, defaultMaxThrottleRetries, math.MaxInt)
 	default:
 		return 0, false
 	}
-	if *used >= limit || d.Wait > resolve(s.policy.MaxWait, defaultMaxWait, forever) || ctx.Err() != nil {
+	if *used >= limit || d.Wait > setting.Resolve(s.policy.MaxWait, defaultMaxWait, forever) || ctx.Err() != nil {
 		return 0, false
 	}
 

@@ -111,3 +111,16 @@ func matchHost(pattern, host string) bool {
 		pattern = rest
 	}
 }
+
+// MainHost returns the host that most of a provider's calls go to, or "" if it has
+// no such host. An unknown provider may well be a host itself.
+func MainHost(provider string) string {
+	switch p := providerNamed(provider); {
+	case p == &unknownProvider && strings.ContainsAny(provider, ".:"):
+		return provider
+	case p == &unknownProvider || strings.Contains(p.hosts[0], "*"):
+		return ""
+	default:
+		return p.hosts[0]
+	}
+}

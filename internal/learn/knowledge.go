@@ -89,6 +89,11 @@ func (k *Knowledge) Encode() []byte {
 // Reset forgets everything. Refusals of calls already in flight stay old news.
 func (k *Knowledge) Reset() { *k = Knowledge{Generation: k.Generation + 1} }
 
+// Empty reports whether k is as good as reset.
+func (k *Knowledge) Empty() bool {
+	return *k == Knowledge{Generation: k.Generation, Updated: k.Updated}
+}
+
 // Expire forgets knowledge that has been left alone for a day, but for a pause.
 // Call it before any other use.
 func (k *Knowledge) Expire(now store.Time) {

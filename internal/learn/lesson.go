@@ -37,7 +37,6 @@ type Lesson struct {
 // Corrections are what lessons have to tell the store's counters.
 type Corrections struct {
 	Refused      int
-	Settlements  []store.Settlement
 	Observations []store.Observation
 }
 

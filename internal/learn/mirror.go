@@ -2,6 +2,7 @@ package learn
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
@@ -72,6 +73,11 @@ func (k *Knowledge) told(now store.Time) bool {
 		}
 	}
 	return k.Concurrency > 0
+}
+
+// HasNeighbour reports whether a client outside the fleet uses a stated quota.
+func (k *Knowledge) HasNeighbour() bool {
+	return slices.ContainsFunc(k.Stated[:], func(s Stated) bool { return s.Neighbour > 0 })
 }
 
 // statedRate returns the requests a second of the short window, or 0.

@@ -21,9 +21,9 @@ type Pause struct {
 	Endless bool   `json:"endless,omitzero"`
 }
 
-// Closed reports whether the pause is too long for calls to wait it out.
+// Closed reports whether calls are refused rather than wait the pause out.
 func (p *Pause) Closed(now store.Time, longest time.Duration) bool {
-	return p.Endless || p.Until > now && p.Until.Sub(now) > longest
+	return p.Endless || p.Until > now && (p.Spent != "" || p.Until.Sub(now) > longest)
 }
 
 // Extend pauses for wait from now, unless the pause already ends later.

@@ -13,12 +13,11 @@ const (
 
 // StatedBy returns the stated quota that a bucket stands for, or nil. It is
 // exact if the bucket mirrors that quota, and does not just spread calls over it.
-func (k *Knowledge) StatedBy(bucket uint8) (s *Stated, unit store.Unit, exact bool) {
+func (k *Knowledge) StatedBy(bucket uint8) (s *Stated, exact bool) {
 	if bucket < evenBucket || int(bucket) >= int(mirrorBucket)+len(k.Stated) {
-		return nil, 0, false
+		return nil, false
 	}
-	slot := int(bucket % evenBucket)
-	return &k.Stated[slot], unitOf(slot), bucket >= mirrorBucket
+	return &k.Stated[bucket%evenBucket], bucket >= mirrorBucket
 }
 
 // guessed reports whether a bucket stands for a preset.
@@ -93,7 +92,7 @@ func (k *Knowledge) Rates(plan *store.Plan) (rpm, tpm float64) {
 	}
 	for _, q := range plan.Buckets {
 		rate := q.Rate * 60
-		if s, _, _ := k.StatedBy(q.ID); s != nil {
+		if s, _ := k.StatedBy(q.ID); s != nil {
 			if s.Window > longWindow {
 				continue
 			}

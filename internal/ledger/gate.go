@@ -190,3 +190,11 @@ func add(a, b store.Cost, n float64) store.Cost {
 	}
 	return a
 }
+
+// Suppose puts an instance, as described by me, in line with all the calls of a
+// level that it could want. It is for reports, and changes only the Gate's copy of
+// the rows.
+func (g *Gate) Suppose(me store.Row, level store.Level) {
+	me.Place = store.Place{Waiting: g.Limit, Level: level, Due: g.Now}
+	g.Rows = append(slices.DeleteFunc(slices.Clone(g.Rows), func(r store.Row) bool { return r.ID == me.ID }), me)
+}

@@ -2,9 +2,28 @@
 // zero asks for the default, None for nothing, and Unlimited for no bound.
 package setting
 
+import (
+	"cmp"
+	"time"
+)
+
 const (
 	// None asks for none of something whose default is not zero.
 	None = -1
 	// Unlimited removes a bound.
 	Unlimited = -2
 )
+
+// The defaults that retry shares with admission.
+const (
+	DefaultMaxWait = 2 * time.Minute
+	DefaultBackoff = 500 * time.Millisecond
+)
+
+// Resolve turns a setting into the number that it stands for.
+func Resolve[T int | int64 | float64 | time.Duration](value, byDefault, unlimited T) T {
+	if value == Unlimited {
+		return unlimited
+	}
+	return max(0, cmp.Or(value, byDefault))
+}

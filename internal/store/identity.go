@@ -1,8 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
+	"strings"
+
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 // An Identity says which quota a pool stands for. Each field is at most
@@ -12,7 +16,7 @@ type Identity struct {
 	Host     string `json:"host,omitempty"`
 	Account  string `json:"account,omitempty"` // a hash, never a key
 	Model    string `json:"model,omitempty"`
-	Name     string `json:"name,omitempty"` // the user's, or a lane such as token counting
+	Name     string `json:"name,omitempty"` // a lane with a quota of its own, such as token counting
 }
 
 // MaxName bounds each text that is stored.
@@ -31,4 +35,28 @@ func (id Identity) Key() Key {
 	}
 	sum := sha256.Sum256(text)
 	return Key(binary.BigEndian.Uint64(sum[:]) | 1)
+}
+
+// Within reports whether the pool is one of a provider and model, in any case.
+// Either may be empty, for all.
+func (id Identity) Within(provider, model string) bool {
+	return (provider == "" || strings.EqualFold(provider, id.Provider)) && (model == "" || strings.EqualFold(model, id.Model))
+}
+
+// String returns a name such as "openai/gpt-4o", which is safe to print.
+func (id Identity) String() string {
+	name := id.Provider
+	if id.Model != "" {
+		name += "/" + id.Model
+	}
+	if id.Name != "" {
+		name = strings.TrimSpace(name + " (" + id.Name + ")")
+	}
+	return plain.Text(name)
+}
+
+// Compare orders pools for display.
+func (id Identity) Compare(other Identity) int {
+	return cmp.Or(cmp.Compare(id.Provider, other.Provider), cmp.Compare(id.Model, other.Model),
+		cmp.Compare(id.Name, other.Name), cmp.Compare(id.Host, other.Host), cmp.Compare(id.Account, other.Account))
 }

@@ -26,7 +26,7 @@ func (h Held) Total() int { return h[0] + h[1] + h[2] }
 // A Unit is what a bucket counts.
 type Unit uint8
 
-// The units.
+// The units, in the order of those of package dialect.
 const (
 	Requests Unit = iota
 	Tokens
@@ -34,6 +34,10 @@ const (
 	OutputTokens
 	Units = iota
 )
+
+func (u Unit) String() string {
+	return [Units]string{"requests", "tokens", "input tokens", "output tokens"}[u%Units]
+}
 
 // A Cost is an amount of each unit.
 type Cost [Units]float64

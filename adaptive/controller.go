@@ -1,0 +1,174 @@
+// Package adaptive learns how many calls at once a provider will take.
+//
+// A limit starts at its preset. Each 429 halves it, and a run of them cuts it
+// harder; each two minutes without one give back 5%. The recent 429s also yield a
+// probability of the next, by which background work is slowed before it comes.
+//
+// A [Controller] made here keeps this in memory. The one of a resolver.Resolver
+// shares it with every process, and is the same that the Transport teaches.
+package adaptive
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// A Controller holds the learned limits of any number of pools. The zero value is
+// ready to use with the default settings. It is safe for concurrent use.
+//
+// In memory, its methods never wait and fail only on a bad argument.
+type Controller struct {
+	keeperBox
+	once sync.Once
+}
+
+type keeperBox = opaque.Box[learn.Keeper]
+
+// New returns a Controller that works alone, or the error from [Config.Validate].
+func New(config Config) (*Controller, error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	c := new(Controller)
+	*opaque.Of[learn.Keeper](c) = &memory{settings: config.settings()}
+	return c, nil
+}
+
+func (c *Controller) keeper() learn.Keeper {
+	keeper := opaque.Of[learn.Keeper](c)
+	c.once.Do(func() {
+		if *keeper == nil {
+			*keeper = &memory{settings: learn.Defaults()}
+		}
+	})
+	return *keeper
+}
+
+// A Pool names what a limit is learned for.
+type Pool struct {
+	Provider string `json:"provider"`
+	Model    string `json:"model"`
+
+	// Account is optional. Without it, a Resolver's Controller takes the most
+	// recently used pool of that provider and model.
+	Account string `json:"account,omitempty"`
+
+	// Preset is where the limit starts, and the most that it recovers to. By
+	// default it is the Resolver's; for a Controller that works alone it is the
+	// last one given, or 8.
+	Preset int `json:"preset"`
+}
+
+func (p Pool) identity() (store.Identity, error) {
+	if p.Preset < 0 {
+		return store.Identity{}, fmt.Errorf("adaptive: Preset is %d; want a positive number, or 0 for the default", p.Preset)
+	}
+	return store.Identity{Provider: p.Provider, Model: p.Model, Account: p.Account}, nil
+}
+
+// govern puts the pool's preset, if it has one, in place of that in rules.
+func (p Pool) govern(rules learn.Rules) learn.Rules {
+	rules.Concurrency.Value = cmp.Or(p.Preset, rules.Concurrency.Value)
+	return rules
+}
+
+func (c *Controller) edit(ctx context.Context, pool Pool, edit learn.Edit) error {
+	id, err := c.identify(pool)
+	if err != nil {
+		return err
+	}
+	return c.keeper().Edit(ctx, id, func(rules *learn.Rules, k *learn.Knowledge, at store.Stamp) {
+		own := pool.govern(*rules)
+		edit(&own, k, at)
+	})
+}
+
+func (c *Controller) read(ctx context.Context, pool Pool) (learn.Entry, error) {
+	id, err := c.identify(pool)
+	if err != nil {
+		return learn.Entry{}, err
+	}
+	entry, err := c.keeper().Read(ctx, id)
+	entry.Rules = pool.govern(entry.Rules)
+	return entry, err
+}
+
+func (c *Controller) identify(pool Pool) (store.Identity, error) {
+	id, err := pool.identity()
+	if m, alone := c.keeper().(*memory); alone && err == nil && pool.Preset > 0 {
+		m.setPreset(id, pool.Preset)
+	}
+	return id, err
+}
+
+// Record429 cuts a pool's limit by the reduction factor. From the third 429 in a
+// row it halves the result as well, and from the fifth the limit is 1.
+//
+// Each call counts, so report one 429 for calls that were refused together.
+func (c *Controller) Record429(ctx context.Context, pool Pool) error {
+	return c.edit(ctx, pool, func(rules *learn.Rules, k *learn.Knowledge, at store.Stamp) {
+		rules.Record429(k, at.InFlight, at.At)
+	})
+}
+
+// RecordSuccess ends a run of 429s. The response time goes into the pool's mean,
+// unless it is 0.
+func (c *Controller) RecordSuccess(ctx context.Context, pool Pool, responseTime time.Duration) error {
+	return c.edit(ctx, pool, func(_ *learn.Rules, k *learn.Knowledge, _ store.Stamp) { k.RecordSuccess(responseTime) })
+}
+
+// A Fault is a reason for a penalty.
+type Fault int
+
+// The faults, with their weights.
+const (
+	RateLimit       Fault = iota // 2
+	Capacity                     // 1.5
+	Timeout                      // 1
+	SchemaViolation              // 0.5
+)
+
+// RaisePenalty adds a fault's weight to a pool's penalty, up to 3. The effective
+// limit is divided by the penalty plus one.
+func (c *Controller) RaisePenalty(ctx context.Context, pool Pool, fault Fault) error {
+	weights := [...]float64{learn.RateLimitPenalty, learn.CapacityPenalty, learn.TimeoutPenalty, learn.SchemaPenalty}
+	if fault < 0 || int(fault) >= len(weights) {
+		return fmt.Errorf("adaptive: the fault is %d; want RateLimit, Capacity, Timeout or SchemaViolation", fault)
+	}
+	return c.edit(ctx, pool, func(rules *learn.Rules, k *learn.Knowledge, at store.Stamp) {
+		rules.RaisePenalty(k, weights[fault], at.InFlight, at.At)
+	})
+}
+
+// LowerPenalty halves a pool's penalty, and drops what is left below 0.1.
+func (c *Controller) LowerPenalty(ctx context.Context, pool Pool) error {
+	return c.edit(ctx, pool, func(_ *learn.Rules, k *learn.Knowledge, _ store.Stamp) { k.LowerPenalty() })
+}
+
+// EffectiveLimit returns the learned limit, times the global multiplier and less
+// any penalty. It is at least 1.
+func (c *Controller) EffectiveLimit(ctx context.Context, pool Pool) (int, error) {
+	state, err := c.State(ctx, pool)
+	return state.EffectiveLimit, err
+}
+
+// SchedulerAwareLimit returns the smaller of the effective limit and the one that
+// prediction recommends.
+func (c *Controller) SchedulerAwareLimit(ctx context.Context, pool Pool) (int, error) {
+	state, err := c.State(ctx, pool)
+	return min(state.EffectiveLimit, state.Prediction.RecommendedConcurrency), err
+}
+
+// Reset forgets all that was learned of a provider's model, under every account:
+// limits, 429s and pauses. An empty model stands for all of the provider's, and an
+// empty provider for all providers. It returns how many pools it reset.
+func (c *Controller) Reset(ctx context.Context, provider, model string) (int, error) {
+	return c.keeper().Reset(ctx, provider, model)
+}

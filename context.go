@@ -1,0 +1,36 @@
+package paceline
+
+import (
+	"context"
+
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+// WithPriority returns a context whose requests wait with a priority.
+func WithPriority(ctx context.Context, p resolver.Priority) context.Context {
+	return instance.Label(ctx, func(l *instance.Labels) { l.Priority = int(p) })
+}
+
+// WithOperation returns a context whose requests count against the caps of an
+// operation type.
+func WithOperation(ctx context.Context, op resolver.OperationType) context.Context {
+	return instance.Label(ctx, func(l *instance.Labels) { l.Operation = int(op) })
+}
+
+// WithPool returns a context whose requests share one pool, whatever their host,
+// key and model. It is for a quota that covers several, such as that of an
+// organization with many keys.
+//
+// The name takes the place of the provider, in reports and in overrides such as
+// PI_PROVIDER_LIMIT_<NAME>_RPM. The presets and overrides of the real provider and
+// model do not apply.
+func WithPool(ctx context.Context, name string) context.Context {
+	return instance.Label(ctx, func(l *instance.Labels) { l.Pool = name })
+}
+
+// WithAtMostOnce returns a context whose requests are sent again only if they
+// surely did not run: after a 429, or when no connection was made.
+func WithAtMostOnce(ctx context.Context) context.Context {
+	return instance.Label(ctx, func(l *instance.Labels) { l.Once = true })
+}

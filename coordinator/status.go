@@ -1,0 +1,165 @@
+package coordinator
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/ledger"
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// Status is the state of a fleet at one moment. Its texts come from other
+// processes, and may hold control characters.
+type Status struct {
+	Store string `json:"store"` // the directory, or the URL without its password
+
+	// InFlight and Waiting count the calls of all instances. Counted is the part of
+	// InFlight that Cap applies to: a default cap leaves out pools whose provider
+	// states its limits.
+	InFlight int `json:"inFlight"`
+	Waiting  int `json:"waiting"`
+	Counted  int `json:"counted"`
+
+	// Cap is the lowest total cap of any instance, or 0 if none has one. If
+	// CapsDiffer, each instance holds the shared count to its own.
+	Cap        int  `json:"cap"`
+	CapsDiffer bool `json:"capsDiffer"`
+
+	// PendingTasks and ClaimedTasks include those of instances that are gone.
+	PendingTasks int `json:"pendingTasks"`
+	ClaimedTasks int `json:"claimedTasks"`
+
+	Instances []InstanceStatus `json:"instances"` // oldest first
+	Pools     []PoolStatus     `json:"pools"`     // by name
+}
+
+// InstanceStatus describes one live instance.
+type InstanceStatus struct {
+	ID      string    `json:"id"`
+	Label   string    `json:"label"`
+	Host    string    `json:"host"`
+	PID     int       `json:"pid"`
+	Dir     string    `json:"dir"`
+	Started time.Time `json:"started"`
+	Models  []string  `json:"models"` // up to 16 that it has used lately, as "provider/model"
+
+	InFlight     int `json:"inFlight"`
+	Waiting      int `json:"waiting"` // a long queue is reported twice a second
+	Cap          int `json:"cap"`     // 0 for none
+	Demand       int `json:"demand"`  // in slots, from ReportDemand
+	PendingTasks int `json:"pendingTasks"`
+}
+
+// PoolStatus describes what one quota covers.
+type PoolStatus struct {
+	Provider string `json:"provider"`
+	Model    string `json:"model"`
+	Host     string `json:"host,omitempty"`
+	Account  string `json:"account,omitempty"` // a hash of the key
+	Lane     string `json:"lane,omitempty"`    // such as "count_tokens", which has a quota of its own
+
+	// Limit is that on calls at once under which the pool was last used.
+	Limit     int `json:"limit"`
+	InFlight  int `json:"inFlight"`
+	Remaining int `json:"remaining"`
+	Waiting   int `json:"waiting"`
+
+	Quotas []QuotaStatus `json:"quotas"`
+
+	// Paused says why no call goes at present, if none does. PausedUntil is zero
+	// if nobody knows for how long.
+	Paused      string    `json:"paused,omitempty"`
+	PausedUntil time.Time `json:"pausedUntil,omitzero"`
+
+	LastUsed time.Time `json:"lastUsed"`
+}
+
+// QuotaStatus describes one limit on the rate of a pool's calls.
+type QuotaStatus struct {
+	Unit      string        `json:"unit"`   // "requests", "tokens", "input tokens" or "output tokens"
+	Source    string        `json:"source"` // "given" by a preset or setting, "stated" by the provider, or "learned" from 429s
+	Limit     float64       `json:"limit"`
+	Window    time.Duration `json:"window"`
+	Remaining float64       `json:"remaining"` // what could be taken at once
+}
+
+// Status reports on the whole fleet. It registers nothing and changes nothing.
+func (c *Coordinator) Status(ctx context.Context) (Status, error) {
+	in := c.instance()
+	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id != slotsPool })
+	if err != nil {
+		return Status{}, err
+	}
+	backlogs, err := in.Store.Backlog(ctx)
+	if err != nil {
+		return Status{}, err
+	}
+
+	status := Status{Store: in.Store.String(), Instances: []InstanceStatus{}, Pools: []PoolStatus{}}
+	for _, b := range backlogs {
+		status.PendingTasks += b.Pending
+		status.ClaimedTasks += b.Claimed
+	}
+	guess := false
+	for _, row := range snapshot.Fleet.Rows {
+		m := snapshot.Members[row.ID]
+		status.Instances = append(status.Instances, InstanceStatus{
+			ID: formatID(row.ID), Label: m.Label, Host: m.Host, PID: m.PID, Dir: m.Dir, Started: m.Started, Models: append([]string{}, m.Models...),
+			InFlight: row.Held.Total(), Waiting: row.Queued, Cap: row.Limit, Demand: row.Demand, PendingTasks: backlogs[row.ID].Pending,
+		})
+		status.InFlight += row.Held.Total()
+		status.Waiting += row.Queued
+		if row.Limit > 0 {
+			status.CapsDiffer = status.CapsDiffer || status.Cap > 0 && row.Limit != status.Cap
+			if status.Cap == 0 || row.Limit < status.Cap {
+				status.Cap, guess = row.Limit, row.Guess
+			}
+		}
+	}
+	gate := ledger.FleetGate(&snapshot.Fleet, status.Cap, guess)
+	status.Counted = gate.Use().Total()
+	slices.SortFunc(status.Instances, func(a, b InstanceStatus) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
+
+	slices.SortFunc(snapshot.Pools, func(a, b store.Pool) int { return a.Identity.Compare(b.Identity) })
+	for i := range snapshot.Pools {
+		status.Pools = append(status.Pools, poolStatus(&snapshot.Pools[i]))
+	}
+	return status, nil
+}
+
+func poolStatus(p *store.Pool) PoolStatus {
+	id, entry := p.Identity, learn.EntryOf(p, learn.Rules{})
+	s := PoolStatus{
+		Provider: id.Provider, Model: id.Model, Host: id.Host, Account: id.Account, Lane: id.Name,
+		Limit: p.Limit, Quotas: []QuotaStatus{}, LastUsed: time.UnixMicro(int64(p.Used)),
+	}
+	for _, row := range p.Rows {
+		s.InFlight += row.Held.Total()
+		s.Waiting += row.Queued
+	}
+	s.Remaining = max(0, s.Limit-s.InFlight)
+
+	k := &entry.Knowledge
+	if k.Pause.Endless {
+		s.Paused = k.Pause.Spent
+	} else if k.Pause.Until > p.Now {
+		s.Paused, s.PausedUntil = cmp.Or(k.Pause.Spent, "the provider asked to wait"), entry.Time(k.Pause.Until)
+	}
+
+	for _, b := range p.Buckets {
+		q := QuotaStatus{Unit: b.Unit.String(), Source: "given", Limit: b.Rate * 60, Window: time.Minute, Remaining: max(0, b.Capacity-b.Debt)}
+		switch stated, exact := k.StatedBy(b.ID); {
+		case stated != nil && exact && stated.Current(p.Now):
+			q.Source, q.Limit, q.Window, q.Remaining = "stated", stated.Limit, stated.Window, max(0, stated.Capacity-b.Debt)
+		case b.ID == learn.PaceBucket && k.Pace.Rate > 0:
+			q.Source = "learned"
+		case stated != nil, b.ID == learn.PaceBucket:
+			continue // only a way of spreading calls out
+		}
+		s.Quotas = append(s.Quotas, q)
+	}
+	return s
+}

@@ -1,0 +1,184 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// MaxPayload is the size of the largest [Task] payload, in bytes.
+const MaxPayload = store.MaxPayload
+
+var (
+	// ErrNoTask means that there is no task for the instance at present.
+	ErrNoTask = errors.New("coordinator: no task to take")
+
+	// ErrClaimLost means that a task has gone to another instance, because its
+	// claimant was silent for longer than the heartbeat timeout.
+	ErrClaimLost = errors.New("coordinator: the task has been claimed by another instance")
+
+	// ErrTooManyTasks means that an instance would have more than 100,000 tasks
+	// that are not done.
+	ErrTooManyTasks = store.ErrTooManyTasks
+)
+
+// A Task is a piece of work that any instance of the fleet could do.
+type Task struct {
+	ID       string // 1 to 256 bytes, and unique among the publisher's open tasks
+	Priority int    // higher goes first; it must fit in 32 bits
+	Payload  []byte // stored as it is, so keep secrets out of it
+}
+
+// Publish adds tasks to the instance's own, all or none. One whose ID it already
+// has open is skipped, so publishing again after an error is safe.
+func (c *Coordinator) Publish(ctx context.Context, tasks ...Task) error {
+	stored := make([]store.Task, len(tasks))
+	for i, t := range tasks {
+		switch {
+		case t.ID == "" || len(t.ID) > store.MaxName:
+			return fmt.Errorf("coordinator: task %d has an ID of %d bytes; want 1 to %d", i, len(t.ID), store.MaxName)
+		case len(t.Payload) > MaxPayload:
+			return fmt.Errorf("coordinator: task %q has a payload of %d bytes; want at most %d", t.ID, len(t.Payload), MaxPayload)
+		case t.Priority < math.MinInt32 || t.Priority > math.MaxInt32:
+			return fmt.Errorf("coordinator: task %q has the priority %d; want one that fits in 32 bits", t.ID, t.Priority)
+		}
+		stored[i] = store.Task{ID: t.ID, Priority: int32(t.Priority), Payload: t.Payload}
+	}
+	in := c.instance()
+	shared, err := in.Shared(ctx)
+	if err != nil || len(tasks) == 0 {
+		return err
+	}
+	return shared.Publish(ctx, in.Member.ID, stored)
+}
+
+// A Claim is a task that one instance, and no other, is working on. End it with
+// Done or Return. If the instance dies first, the task is taken up by another, so
+// work that must not happen twice should be safe to repeat.
+type Claim struct {
+	Task
+	Owner  string // the ID of the instance that published it
+	Stolen bool   // that was another instance
+
+	claim store.Claim
+	queue store.Queue
+	ended sync.Mutex
+}
+
+// Take claims the instance's own task of highest priority. With none of its own
+// pending, it steals: any task of an instance that is gone, or else the task of
+// highest priority from the busiest peer that has more than 2 pending.
+//
+// Take does not wait for tasks. It returns [ErrNoTask] if there is none.
+func (c *Coordinator) Take(ctx context.Context) (*Claim, error) {
+	in := c.instance()
+	shared, err := in.Shared(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+
+	// A claim whose answer never came would stay ours for as long as we live. So
+	// the token of a failed call is used again, which finds that claim if it exists.
+	token, began := c.thefts.token(), time.Now()
+	claim, ok, err := shared.Claim(ctx, in.Member.ID, token, c.stealing)
+	if err != nil {
+		c.thefts.keep(token)
+		return nil, err
+	}
+	stolen := ok && claim.Owner != in.Member.ID
+	if c.stealing && (stolen || !ok) {
+		c.thefts.count(stolen, time.Since(began))
+	}
+	if !ok {
+		return nil, ErrNoTask
+	}
+	task := Task{ID: claim.ID, Priority: int(claim.Priority), Payload: claim.Payload}
+	return &Claim{Task: task, Owner: formatID(claim.Owner), Stolen: stolen, claim: claim, queue: shared}, nil
+}
+
+// Done deletes the task. After a Done or Return that succeeded, it does nothing.
+func (c *Claim) Done(ctx context.Context) error { return c.end(ctx, true) }
+
+// Return puts the task back in its place, for any instance to take. After a Done
+// or Return that succeeded it does nothing, so it can be deferred.
+func (c *Claim) Return(ctx context.Context) error { return c.end(ctx, false) }
+
+func (c *Claim) end(ctx context.Context, done bool) error {
+	c.ended.Lock()
+	defer c.ended.Unlock()
+	if c.queue == nil {
+		return nil
+	}
+	ok, err := c.queue.Finish(ctx, c.claim, done)
+	if err != nil {
+		return err
+	}
+	if c.queue = nil; !ok {
+		return ErrClaimLost
+	}
+	return nil
+}
+
+// StealStats describes an instance's attempts at stealing. An attempt is a
+// [Coordinator.Take] that found no task of the instance's own.
+type StealStats struct {
+	Attempts    int           `json:"attempts"`
+	Successes   int           `json:"successes"`
+	SuccessRate float64       `json:"successRate"` // from 0 to 1
+	MeanLatency time.Duration `json:"meanLatency"` // of an attempt
+}
+
+// StealStats returns the statistics since the Coordinator was made.
+func (c *Coordinator) StealStats() StealStats {
+	t := &c.thefts
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.attempts == 0 {
+		return StealStats{}
+	}
+	return StealStats{t.attempts, t.successes, float64(t.successes) / float64(t.attempts), t.spent / time.Duration(t.attempts)}
+}
+
+type thefts struct {
+	mu                  sync.Mutex
+	attempts, successes int
+	spent               time.Duration
+	tokens              []uint64 // of failed calls; no more than ever ran at once
+}
+
+func (t *thefts) count(stolen bool, took time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.attempts++
+	t.spent += took
+	if stolen {
+		t.successes++
+	}
+}
+
+func (t *thefts) token() uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	last := len(t.tokens) - 1
+	if last < 0 {
+		return 1 + rand.Uint64N(1<<53-1)
+	}
+	token := t.tokens[last]
+	t.tokens = t.tokens[:last]
+	return token
+}
+
+func (t *thefts) keep(token uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.tokens = append(t.tokens, token)
+}

@@ -1,0 +1,146 @@
+package resolver
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/setting"
+	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/retry"
+)
+
+// A Request describes a call that wants to be admitted.
+type Request struct {
+	Provider string // required; any name will do
+	Model    string
+
+	// Account is from [AccountOf]. Without it the call joins the most recently used
+	// pool of that provider and model, and the Resolver keeps to that pool.
+	Account string
+
+	Tier string // empty to detect it
+
+	// Where these are zero, the labels of the context apply.
+	OperationType OperationType
+	Priority      Priority
+
+	// InputTokens and MaxOutputTokens are charged to the pool's token quotas by the
+	// provider's rule. See [EstimateTokens].
+	InputTokens     int
+	MaxOutputTokens int
+}
+
+// AccountOf returns the account that an API key stands for: a truncated hash, the
+// same on every machine and the same that the Transport uses.
+func AccountOf(apiKey string) string { return dialect.Account(apiKey) }
+
+// Acquire waits until a call may go, and returns its Permit, which the caller must
+// release. It returns the context's error if that is canceled, and a [*LimitError]
+// if waiting is of no use: see there.
+func (r *Resolver) Acquire(ctx context.Context, req Request) (*Permit, error) {
+	return r.acquire(ctx, &req, 1, false)
+}
+
+// TryAcquire is like [Resolver.Acquire], but rather than wait it returns a
+// [*LimitError] that matches [ErrBusy].
+func (r *Resolver) TryAcquire(ctx context.Context, req Request) (*Permit, error) {
+	return r.acquire(ctx, &req, 1, true)
+}
+
+// AcquireBatch returns permits for up to n such calls: as many as are free, and at
+// most 4,096. It waits only if none is.
+func (r *Resolver) AcquireBatch(ctx context.Context, req Request, n int) ([]*Permit, error) {
+	if n < 1 {
+		return nil, fmt.Errorf("resolver: asked for %d permits; want at least 1", n)
+	}
+	first, err := r.acquire(ctx, &req, n, false)
+	if err != nil {
+		return nil, err
+	}
+	permits := []*Permit{first}
+	for _, other := range first.permit.Others() {
+		permits = append(permits, &Permit{other})
+	}
+	return permits, nil
+}
+
+func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try bool) (*Permit, error) {
+	query := canonical(store.Identity{Provider: req.Provider, Model: req.Model, Account: req.Account})
+	if query.Provider == "" {
+		return nil, errNoProvider
+	}
+	if req.InputTokens < 0 || req.MaxOutputTokens < 0 {
+		return nil, fmt.Errorf("resolver: the tokens are %d in and %d out; want neither to be negative", req.InputTokens, req.MaxOutputTokens)
+	}
+	ask := instance.Request{
+		Tier: req.Tier, Count: count, Try: try, MaxWait: setting.DefaultMaxWait,
+		Rule:     dialect.RuleFor(query.Provider, dialect.Other),
+		Estimate: dialect.Estimate{Text: req.InputTokens, MaxOutput: req.MaxOutputTokens},
+	}
+	labels := instance.LabelsIn(ctx)
+	labels.Priority, labels.Operation = cmp.Or(int(req.Priority), labels.Priority), cmp.Or(int(req.OperationType), labels.Operation)
+	if err := labels.Request(&ask); err != nil {
+		return nil, err
+	}
+	ask.Pool = r.instance().Locate(ctx, query)
+	permit, err := r.instance().Acquire(ctx, &ask)
+	if err != nil {
+		return nil, err
+	}
+	return &Permit{permit}, nil
+}
+
+// A Permit is the right to have one call in flight. It is safe for concurrent use.
+type Permit struct{ permit *instance.Permit }
+
+// Release frees the permit's slot. After Release or Finish it does nothing, so it
+// can be deferred.
+func (p *Permit) Release() {
+	if p != nil && p.permit != nil {
+		p.permit.Release()
+	}
+}
+
+// An Outcome is what came of a call.
+type Outcome struct {
+	// Err is nil for a success. Otherwise it is judged by [retry.Classify]: a rate
+	// limit slows the pool down, and a wait that it names pauses every instance.
+	Err error
+
+	// InputTokens and OutputTokens, if either is set, replace the estimate.
+	InputTokens, OutputTokens int
+}
+
+// Finish is Release for a call whose outcome is known, from which the fleet learns.
+func (p *Permit) Finish(outcome Outcome) {
+	if p == nil || p.permit == nil {
+		return
+	}
+	report := instance.Report{
+		At: time.Now(), Judged: true, Release: true, Finished: true, Backoff: setting.DefaultBackoff,
+		HasUsage: outcome.InputTokens > 0 || outcome.OutputTokens > 0,
+		Usage:    dialect.Usage{Input: outcome.InputTokens, Output: outcome.OutputTokens},
+	}
+	if outcome.Err != nil {
+		decision := retry.Classify(outcome.Err)
+		kinds := [...]dialect.Kind{retry.Final: dialect.Final, retry.Failed: dialect.Failed, retry.Throttled: dialect.Throttled}
+		report.Verdict = dialect.Verdict{Kind: kinds[decision.Class], Wait: decision.Wait, WaitGrain: time.Second}
+	}
+	p.permit.Report(&report)
+}
+
+// WithPermit returns a context for work done under a permit. A call made with that
+// context, through the same Resolver, borrows the permit's slot instead of taking
+// a second, so nested work is not counted twice and cannot wait for itself. While
+// the slot is on loan, further calls wait for it or for one of their own. They are
+// all still held to the rates, and to the limit of their pool if that is another.
+func WithPermit(ctx context.Context, p *Permit) context.Context {
+	if p == nil {
+		return ctx
+	}
+	return instance.WithPermit(ctx, p.permit)
+}

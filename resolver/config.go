@@ -1,0 +1,208 @@
+package resolver
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+
+	"github.com/paceline-go/paceline/adaptive"
+	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/internal/env"
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/setting"
+	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/providerlimits"
+)
+
+// In a Config zero asks for the default. These ask for the extremes.
+const (
+	None      = setting.None
+	Unlimited = setting.Unlimited
+)
+
+// Config holds a Resolver's settings. Zero fields come from the variables named
+// below, and then from the defaults. Each cap may be Unlimited.
+type Config struct {
+	// MaxTotalLLM (PI_LIMIT_MAX_TOTAL_LLM) caps the calls in flight over all
+	// instances and pools. The default of 8 is only a guess: it stops counting a
+	// pool once its provider states its limits. A number that is set counts all.
+	MaxTotalLLM int
+
+	// MaxTotalRequests (PI_LIMIT_MAX_TOTAL_REQUESTS) caps this instance's calls
+	// in flight that have an operation type other than direct. The default is 6.
+	MaxTotalRequests int
+
+	// These cap this instance's calls in flight of one operation type.
+	SubagentParallel      int // PI_LIMIT_SUBAGENT_PARALLEL, or 4
+	TeamParallel          int // PI_LIMIT_TEAM_PARALLEL, or 3
+	TeammateParallel      int // PI_LIMIT_TEAMMATE_PARALLEL, or 6
+	OrchestrationParallel int // PI_LIMIT_ORCHESTRATION_PARALLEL, or 4
+
+	// MaxQueue bounds the calls that wait in this instance. Past it, the newest
+	// call of the lowest priority is refused. The default is 100,000; with None
+	// no call waits.
+	MaxQueue int
+
+	// Probe (PI_LIMIT_PROBE) lets guessed limits rise while calls succeed. It is
+	// for busy users of a provider that does not state its limits in headers.
+	Probe bool
+
+	// DisableAdaptive (PI_LIMIT_ADAPTIVE_ENABLED=false) learns nothing from 429s
+	// and headers. The presets, the caps and the server's waits still hold.
+	DisableAdaptive bool
+
+	// The settings of the layers. PI_LIMIT_PREDICTIVE_ENABLED=false also sets
+	// Adaptive.DisablePrediction.
+	ProviderLimits providerlimits.Config
+	Adaptive       adaptive.Config
+	Coordinator    coordinator.Config
+
+	// RuntimeSnapshot reports work that the program does without the library, so
+	// that it counts against the caps. It is called for every admission and twice
+	// a second, so it must be quick.
+	RuntimeSnapshot func() RuntimeSnapshot
+
+	// CountTokens is an exact tokenizer for the text of a request, in place of
+	// [EstimateTokens]. A negative result leaves the estimate in place.
+	CountTokens func(model, text string) int
+
+	// OnEvent is told of each [Event]. It may be called from several goroutines at
+	// once. Admission can be waiting for it, so it must be quick and must not
+	// call the Resolver.
+	OnEvent func(Event)
+
+	// Logger gets a warning when something needs attention, and each Event at the
+	// debug level. The default is that of Coordinator.
+	Logger *slog.Logger
+}
+
+// A RuntimeSnapshot counts the work that a program has in progress outside the
+// library.
+type RuntimeSnapshot struct {
+	LLMCalls  int // against MaxTotalLLM, in the whole fleet
+	Requests  int // against MaxTotalRequests
+	Subagents int // against SubagentParallel
+	Teams     int // against TeamParallel
+}
+
+func outside(provider func() RuntimeSnapshot) func() instance.Outside {
+	if provider == nil {
+		return nil
+	}
+	return func() instance.Outside {
+		s := provider()
+		return instance.Outside{LLM: s.LLMCalls, Requests: s.Requests, Subagents: s.Subagents, Teams: s.Teams}
+	}
+}
+
+// UnifiedEnvConfig holds the PI_LIMIT_* variables, with defaults for those that
+// are not set. A cap may be [Unlimited].
+type UnifiedEnvConfig struct {
+	MaxTotalLLM           int  `json:"maxTotalLlm"`
+	MaxTotalRequests      int  `json:"maxTotalRequests"`
+	SubagentParallel      int  `json:"subagentParallel"`
+	TeamParallel          int  `json:"teamParallel"`
+	TeammateParallel      int  `json:"teammateParallel"`
+	OrchestrationParallel int  `json:"orchestrationParallel"`
+	AdaptiveEnabled       bool `json:"adaptiveEnabled"`
+	PredictiveEnabled     bool `json:"predictiveEnabled"`
+}
+
+// GetUnifiedEnvConfig reads the environment as it is now.
+func GetUnifiedEnvConfig() (UnifiedEnvConfig, error) {
+	v, err := env.ReadLimits()
+	if err != nil {
+		return UnifiedEnvConfig{}, err
+	}
+	return UnifiedEnvConfig{
+		v.MaxTotalLLM.Value, v.MaxTotalRequests.Value, v.SubagentParallel.Value, v.TeamParallel.Value,
+		v.TeammateParallel.Value, v.OrchestrationParallel.Value, v.Adaptive, v.Predictive,
+	}, nil
+}
+
+// noCap stands for Unlimited in arithmetic.
+const noCap = math.MaxInt32 / 2
+
+// A runtimeCap is one of the caps, and where its number came from.
+type runtimeCap struct {
+	value    int
+	set      bool
+	fromEnv  bool
+	liftedBy string // the setting to change
+}
+
+// settings are a Config and the environment, checked and merged.
+type settings struct {
+	total, labelled runtimeCap
+	operations      [instance.Operations]runtimeCap
+	maxQueue        int
+	learning        learn.Settings
+	table           *providerlimits.Table
+}
+
+func (c *Config) settings() (*settings, error) {
+	vars, err := env.ReadLimits()
+	if err != nil {
+		return nil, err
+	}
+	var errs []error
+	merge := func(field string, value int, variable string, fromEnv env.Int) runtimeCap {
+		limit := runtimeCap{value: value, set: true, liftedBy: "Config." + field}
+		if value == 0 {
+			limit = runtimeCap{fromEnv.Value, fromEnv.From != "", fromEnv.From != "", cmp.Or(fromEnv.From, variable)}
+		}
+		if limit.value == Unlimited || limit.value > noCap {
+			limit.value = noCap
+		} else if limit.value < 0 {
+			errs = append(errs, fmt.Errorf("resolver: %s is %d; want a positive number, 0 for the default, or Unlimited", field, value))
+		}
+		return limit
+	}
+	s := &settings{
+		total:    merge("MaxTotalLLM", c.MaxTotalLLM, env.MaxTotalLLM, vars.MaxTotalLLM),
+		labelled: merge("MaxTotalRequests", c.MaxTotalRequests, env.MaxTotalRequests, vars.MaxTotalRequests),
+		operations: [...]runtimeCap{
+			instance.Direct:        {value: noCap},
+			instance.Subagent:      merge("SubagentParallel", c.SubagentParallel, env.SubagentParallel, vars.SubagentParallel),
+			instance.Team:          merge("TeamParallel", c.TeamParallel, env.TeamParallel, vars.TeamParallel),
+			instance.Teammate:      merge("TeammateParallel", c.TeammateParallel, env.TeammateParallel, vars.TeammateParallel),
+			instance.Orchestration: merge("OrchestrationParallel", c.OrchestrationParallel, env.OrchestrationParallel, vars.OrchestrationParallel),
+		},
+	}
+	if c.MaxQueue < Unlimited {
+		errs = append(errs, fmt.Errorf("resolver: MaxQueue is %d; want a positive number, 0 for the default, None or Unlimited", c.MaxQueue))
+	}
+	s.maxQueue = setting.Resolve(c.MaxQueue, 100_000, math.MaxInt)
+
+	s.table, err = providerlimits.New(c.ProviderLimits)
+	errs = append(errs, err)
+	alone, err := adaptive.New(c.Adaptive)
+	if err := errors.Join(append(errs, err)...); err != nil {
+		return nil, err
+	}
+	s.learning = (*opaque.Of[learn.Keeper](alone)).Settings()
+	s.learning.NoLearning = c.DisableAdaptive || !vars.Adaptive
+	s.learning.NoPrediction = s.learning.NoPrediction || !vars.Predictive
+	s.learning.Probe = c.Probe || vars.Probe
+	return s, nil
+}
+
+func (s *settings) totalFigure() learn.Figure {
+	return learn.Figure{Value: s.total.value % noCap, Set: s.total.set} // noCap becomes 0, which is none
+}
+
+// rules returns the presets and the control rules of a pool.
+func (s *settings) rules(pool store.Identity, tier string) (providerlimits.Limits, learn.Rules, error) {
+	l, err := s.table.Resolve(pool.Provider, pool.Model, tier)
+	return l, learn.Rules{Settings: s.learning, Given: learn.Given{
+		Concurrency: learn.Figure{Value: min(l.Concurrency, noCap), Set: l.ConcurrencyOrigin.IsSet()},
+		RPM:         learn.Figure{Value: l.RPM, Set: l.RPMOrigin.IsSet()},
+		TPM:         learn.Figure{Value: l.TPM, Set: l.TPMOrigin.IsSet()},
+		Burst:       l.Burst,
+		Total:       s.totalFigure(),
+	}}, err
+}

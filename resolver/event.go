@@ -1,0 +1,148 @@
+package resolver
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// An Event is something that a user interface or a metric may want to show. It is
+// one of the types below, and later releases may add more. Its String is a short
+// line that is safe to print, such as "openai/gpt-4o: rate limited, retrying in 12s".
+type Event interface {
+	fmt.Stringer
+	event()
+}
+
+// Queued says that a call cannot go at once. It is sent once for each wait.
+type Queued struct {
+	Pool     Pool
+	Priority Priority
+	Limit    Limit
+	Reason   string    // such as "the limit of 500 requests a minute"
+	Until    time.Time // the soonest that it can go; zero if that is not known
+}
+
+// Admitted says that a call may go. Each attempt of a request is admitted anew.
+type Admitted struct {
+	Pool     Pool
+	Priority Priority
+	Waited   time.Duration
+}
+
+// Retrying says that the Transport will send a request again.
+type Retrying struct {
+	Pool      Pool
+	Attempt   int // the one to come, so 2 for the first retry
+	Delay     time.Duration
+	Status    int  // of the last response; 0 if there was none
+	Throttled bool // it was a rate limit, not a failure
+}
+
+// LimitChanged says that a pool's limit on calls at once has changed.
+type LimitChanged struct {
+	Pool     Pool
+	From, To int
+}
+
+// BreakerChanged says that a pool's circuit breaker has changed its state.
+type BreakerChanged struct {
+	Pool     Pool
+	From, To circuit.State
+}
+
+// StoreLost says that the shared state is out of reach.
+type StoreLost struct{ Err error }
+
+// StoreBack says that the instance has rejoined its fleet.
+type StoreBack struct{}
+
+func (Queued) event()         {}
+func (Admitted) event()       {}
+func (Retrying) event()       {}
+func (LimitChanged) event()   {}
+func (BreakerChanged) event() {}
+func (StoreLost) event()      {}
+func (StoreBack) event()      {}
+
+func (e Queued) String() string { return fmt.Sprintf("%v: waiting for %s", e.Pool, e.Reason) }
+
+func (e Admitted) String() string {
+	return fmt.Sprintf("%v: admitted after %v", e.Pool, brief(e.Waited))
+}
+
+func (e Retrying) String() string {
+	cause := "no response"
+	switch {
+	case e.Throttled:
+		cause = "rate limited"
+	case e.Status >= 400:
+		cause = fmt.Sprint("status ", e.Status)
+	case e.Status != 0:
+		cause = "the answer failed"
+	}
+	return fmt.Sprintf("%v: %s, retrying in %v", e.Pool, cause, brief(e.Delay))
+}
+
+func (e LimitChanged) String() string {
+	return fmt.Sprintf("%v: limit changed from %d to %d calls at once", e.Pool, e.From, e.To)
+}
+
+func (e BreakerChanged) String() string { return fmt.Sprintf("%v: breaker is %v", e.Pool, e.To) }
+
+func (e StoreLost) String() string {
+	return plain.Text(fmt.Sprint("shared state is out of reach: ", e.Err))
+}
+
+func (StoreBack) String() string { return "shared state is back" }
+
+// brief rounds a duration to what a person cares about.
+func brief(d time.Duration) time.Duration {
+	if d >= 3*time.Second {
+		return d.Round(time.Second)
+	}
+	return d.Round(10 * time.Millisecond)
+}
+
+// deliver returns a function that passes an instance's events on.
+func deliver(hook func(Event), logger *slog.Logger) func(instance.Event) {
+	return func(e instance.Event) {
+		debug := logger.Enabled(context.Background(), slog.LevelDebug)
+		if hook == nil && !debug {
+			return
+		}
+		event := eventOf(&e)
+		if debug {
+			logger.Debug("paceline: " + event.String())
+		}
+		if hook != nil {
+			hook(event)
+		}
+	}
+}
+
+func eventOf(e *instance.Event) Event {
+	pool, priority := poolOf(e.Pool), Priority(int(e.Priority)-int(store.Normal))
+	switch e.Kind {
+	case instance.Queued:
+		return Queued{pool, priority, limits[e.Hold.Cause], e.Hold.String(), e.Hold.Until}
+	case instance.Admitted:
+		return Admitted{pool, priority, e.Delay}
+	case instance.Retrying:
+		return Retrying{pool, e.Attempt, e.Delay, e.Status, e.Throttled}
+	case instance.LimitChanged:
+		return LimitChanged{pool, e.From, e.To}
+	case instance.BreakerChanged:
+		return BreakerChanged{pool, circuit.State(e.From), circuit.State(e.To)}
+	case instance.StoreLost:
+		return StoreLost{e.Err}
+	default:
+		return StoreBack{}
+	}
+}

@@ -1,0 +1,198 @@
+package resolver
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/paceline-go/paceline/internal/env"
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/ledger"
+	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/providerlimits"
+)
+
+// A calculation takes a limit through the five layers. Its figures come from the
+// plan and the gates that admission uses.
+type calculation struct {
+	settings  *settings
+	preset    providerlimits.Limits
+	entry     learn.Entry
+	plan      store.Plan
+	local     instance.Local
+	level     store.Level
+	operation instance.Operation
+
+	pool, fleet ledger.Gate
+	capped      bool       // the total cap applies
+	here        store.Held // this instance's calls in the pool
+
+	result UnifiedLimitResult
+}
+
+func (c *calculation) run(fleet *store.Fleet, pool *store.Pool) {
+	me, h := store.Row{ID: c.local.ID}, &c.local.Holding
+	for _, row := range pool.Rows {
+		if c.result.Breakdown.Scheduler.Waiting += row.Queued; row.ID == me.ID {
+			c.here = row.Held
+		}
+	}
+	c.pool, c.fleet = ledger.PoolGate(pool, &c.plan), ledger.FleetGate(fleet, h.Cap, h.Guess)
+	c.pool.Suppose(store.Row{ID: me.ID, Held: c.here}, c.level)
+	c.fleet.Suppose(store.Row{ID: me.ID, Held: h.Held, Guessed: h.Guessed}, c.level)
+	c.capped = h.Cap > 0 && (!h.Guess || !c.plan.Lifted)
+
+	c.result.EffectiveConcurrency = math.MaxInt
+	c.presetLayer()
+	c.adaptiveLayer()
+	c.runtimeLayer(c.crossInstanceLayer())
+	c.priorityLayer()
+	c.result.EffectiveConcurrency = max(1, c.result.EffectiveConcurrency)
+}
+
+// lower takes a layer's figure, if that is below those of the layers before it.
+func (c *calculation) lower(limit int, factor LimitingFactor, format string, args ...any) {
+	if r := &c.result; limit < r.EffectiveConcurrency {
+		r.EffectiveConcurrency, r.LimitingFactor, r.LimitingReason = limit, factor, fmt.Sprintf(format, args...)
+	}
+}
+
+func factorOf(fromEnv bool, otherwise LimitingFactor) LimitingFactor {
+	if fromEnv {
+		return FactorEnvOverride
+	}
+	return otherwise
+}
+
+func (c *calculation) presetLayer() {
+	p, e := &c.preset, &c.entry
+	c.result.Breakdown.Preset = PresetBreakdown{p.Concurrency, p.RPM, p.TPM, p.Source, p.Tier, c.plan.Lifted}
+	ceiling := e.Rules.Ceiling(&e.Knowledge, e.Now)
+	raised := max(ceiling, e.Rules.Effective(&e.Knowledge, e.Now)) // by a global multiplier above 1
+	variable := providerlimits.Variable(e.Pool.Provider, e.Pool.Model, providerlimits.Concurrency)
+
+	switch origin := p.ConcurrencyOrigin; {
+	case ceiling == e.Knowledge.Concurrency:
+		c.lower(ceiling, FactorPreset, "The provider states that %v allows %s.", e.Pool, calls(ceiling))
+	case origin.IsSet() && p.Concurrency > 0:
+		setting := plain.Text(origin.Name)
+		if origin.Kind == providerlimits.FromCode {
+			setting = "Config.ProviderLimits"
+		}
+		c.lower(ceiling, factorOf(origin.Kind == providerlimits.FromEnv, FactorPreset), "%s limits %v to %s; raise it to allow more.", setting, e.Pool, calls(ceiling))
+	case p.Concurrency > 0 && !c.plan.Lifted:
+		c.lower(raised, FactorPreset, "The preset for %v at the %s tier is a guess of %s; set %s or %s=true to lift it.", e.Pool, p.Tier, calls(ceiling), variable, env.Probe)
+	case !c.capped || c.plan.Lifted:
+		c.lower(raised, FactorPreset, "No guess holds %v back, only the ceiling of %s; set %s to change it.", e.Pool, calls(ceiling), variable)
+	}
+}
+
+func (c *calculation) adaptiveLayer() {
+	e := &c.entry
+	k, rules := &e.Knowledge, &e.Rules
+	limit, learned := rules.Effective(k, e.Now), rules.Learned(k, e.Now)
+	switch preset := rules.Preset(k, e.Now); {
+	case limit >= rules.Ceiling(k, e.Now):
+	case k.Penalty > 0:
+		c.lower(limit, FactorAdaptive, "Overloads or timeouts have lowered %v from %d to %s; each success lifts it.", e.Pool, learned, calls(limit))
+	case learned < preset:
+		c.lower(limit, FactorAdaptive, "After %d rate-limit errors, %v is lowered from %d to %s; it recovers by itself, or at once with `paceline reset`.", k.Total, e.Pool, preset, calls(limit))
+	case limit < learned:
+		c.lower(limit, FactorAdaptive, "The global multiplier of %v lowers %v from %d to %s; raise Config.Adaptive.GlobalMultiplier to allow more.", rules.Multiplier, e.Pool, learned, calls(limit))
+	default:
+		c.lower(limit, FactorAdaptive, "Probing has reached %s for %v, and goes further while calls wait and succeed.", calls(limit), e.Pool)
+	}
+}
+
+// share returns what the other instances leave of a gate's limit.
+func (c *calculation) share(g *ledger.Gate) int {
+	mine := g.Held(&g.Rows[len(g.Rows)-1]).Total()
+	return min(g.Share(c.level), g.Limit-g.Use().Total()+mine)
+}
+
+// crossInstanceLayer returns the instance's share of the total.
+func (c *calculation) crossInstanceLayer() (ofTotal int) {
+	e, b := &c.entry, &c.result.Breakdown.CrossInstance
+	take := func(g *ledger.Gate, limit int, of string) int {
+		share, peers := c.share(g), g.Peers(c.local.ID)
+		b.ActiveInstances = max(b.ActiveInstances, peers)
+		switch {
+		case share >= limit:
+			return share
+		case c.local.Lost:
+			c.lower(share, FactorCrossInstance, "The shared state is out of reach, so this instance keeps to %d of %s.", max(1, share), of)
+		default:
+			c.lower(share, FactorCrossInstance, "%d instances share %s, which leaves this one %d at present.", peers, of, max(0, share))
+		}
+		b.MyShare = min(b.MyShare, max(1, share))
+		return share
+	}
+	limit := e.Rules.Effective(&e.Knowledge, e.Now)
+	b.MyShare = limit
+	take(&c.pool, limit, fmt.Sprintf("the %s of %v", calls(limit), e.Pool))
+	if !c.capped {
+		return 0
+	}
+	total := c.settings.total.value
+	return take(&c.fleet, total, "the total cap of "+calls(total))
+}
+
+func (c *calculation) runtimeLayer(ofTotal int) {
+	b := &c.result.Breakdown.Runtime
+	ceiling, active := c.entry.Rules.Ceiling(&c.entry.Knowledge, c.entry.Now), c.pool.Use().Total()
+	*b = RuntimeBreakdown{ceiling, active, max(0, ceiling-active)}
+
+	described := false
+	apply := func(limit *runtimeCap, name string, room, active, elsewhere int) {
+		if limit.value == noCap {
+			return
+		}
+		if available := max(0, limit.value-active); !described || available < b.Available {
+			*b, described = RuntimeBreakdown{limit.value, active, available}, true
+		}
+		taken := ""
+		if elsewhere > 0 {
+			taken = fmt.Sprintf(", of which other work here holds %d", elsewhere)
+		}
+		c.lower(room-elsewhere, factorOf(limit.fromEnv, FactorRuntime), "The %s is %d%s; raise %s to allow more.", name, limit.value, taken, limit.liftedBy)
+	}
+	if c.capped {
+		mine := c.fleet.Held(&c.fleet.Rows[len(c.fleet.Rows)-1]).Total()
+		apply(&c.settings.total, "total cap on calls at once", ofTotal, c.fleet.Use().Total(), max(0, mine-c.here.Total()))
+	}
+	if op, use := c.operation, &c.local.Use; op != instance.Direct {
+		labelled, own := &c.settings.labelled, &c.settings.operations[op]
+		apply(labelled, "cap on all labelled calls at once", labelled.value, use.Labelled, use.Labelled-c.local.Active[op])
+		apply(own, fmt.Sprintf("cap on %v calls at once", OperationType(op)), own.value, use.Active[op], use.Active[op]-c.local.Active[op])
+	}
+}
+
+func (c *calculation) priorityLayer() {
+	b := &c.result.Breakdown.Scheduler
+	priority := Priority(int(c.level) - int(store.Normal))
+	b.MayUse = c.pool.Limit
+	take := func(g *ledger.Gate) {
+		others := g.Use()
+		if c.level < store.Normal {
+			others[c.level] = max(0, others[c.level]-c.here[c.level])
+		}
+		mayUse := min(g.Limit, g.Room(c.level, store.Held{}))
+		b.MayUse = min(b.MayUse, mayUse)
+		why := "to keep room for interactive work"
+		if mayUse == g.Lesser {
+			why = "while a 429 is likely"
+		}
+		c.lower(g.Room(c.level, others), FactorPriority, "Calls of %v priority may hold %d of %d slots, %s; use normal priority to allow more.", priority, mayUse, g.Limit, why)
+	}
+	if take(&c.pool); c.capped {
+		take(&c.fleet)
+	}
+}
+
+func calls(n int) string {
+	if n == 1 {
+		return "1 call at once"
+	}
+	return fmt.Sprintf("%d calls at once", n)
+}

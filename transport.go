@@ -1,0 +1,145 @@
+// Package paceline lets every process that uses an LLM API key share its rate
+// limits, with one line and no server:
+//
+//	client := &http.Client{Transport: &paceline.Transport{}}
+//
+// The [Transport] queues each request until the quota has room, learns the real
+// limits from the provider's responses, and retries what is worth retrying. The
+// processes of one machine coordinate through a directory; for several machines,
+// see package redisstore.
+//
+// Limits, and where the shared state is, are settings of package resolver.
+package paceline
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/setting"
+	"github.com/paceline-go/paceline/resolver"
+	"github.com/paceline-go/paceline/retry"
+)
+
+// In a Transport zero asks for the default. These ask for the extremes.
+const (
+	None      = setting.None
+	Unlimited = setting.Unlimited
+)
+
+// A Transport is an [http.RoundTripper] that keeps requests within the provider's
+// limits. The zero value is ready to use. It is safe for concurrent use, and its
+// fields must not change after the first request.
+//
+// Each request belongs to a pool: its host, account and model. It waits for a slot
+// and for room in the pool's rates, and holds the slot until its response's body
+// ends, fails or is closed, or its context is done. Time spent waiting counts
+// against the context's deadline and [http.Client.Timeout].
+//
+// The caller gets the provider's last response, whole. One that the Transport has
+// given up on has the header "X-Should-Retry: false", so that the official SDKs do
+// not multiply the attempts. A request that is refused before it is first sent
+// gets a [*resolver.LimitError] or a [*circuit.OpenError].
+//
+// A server that ignores Idempotency-Key may run a re-sent request twice, and LLM
+// providers do not document it. So requests that create files, batches and the like
+// are re-sent only if they surely did not run; see [WithAtMostOnce].
+type Transport struct {
+	// Base sends the requests. The default is [http.DefaultTransport].
+	Base http.RoundTripper
+
+	// Resolver admits them. The default is [resolver.Default].
+	Resolver *resolver.Resolver
+
+	// Retry says how often and how soon to try again. Its MaxWait is also the
+	// longest pause of the pool that a request waits out.
+	Retry retry.Policy
+
+	// Breaker configures each pool's circuit breaker, which Transports with the
+	// same Resolver and settings share. A failure is a request whose last attempt
+	// ended in a server or network error.
+	Breaker circuit.Config
+
+	// While a breaker is open, requests fail at once. With Fallback they go there
+	// instead, and otherwise with WaitForBreaker they wait for it.
+	Fallback       http.RoundTripper
+	WaitForBreaker bool
+
+	// AttemptTimeout bounds the time from sending a request until its response
+	// begins, and StallTimeout each wait for more of the body. Neither counts time
+	// in the queue. An attempt that times out before the caller has been given
+	// anything is retried. By default there are no such bounds.
+	AttemptTimeout time.Duration
+	StallTimeout   time.Duration
+
+	// MaxBuffer is how many bytes of a request's body are held in memory, to read
+	// its model and size and, if it has no GetBody, to send it again. A larger body
+	// without GetBody is sent once. The default is 32 MiB; None and Unlimited are
+	// accepted.
+	MaxBuffer int64
+
+	// DisableIdempotencyKey stops the Transport from adding an Idempotency-Key,
+	// the same on every attempt, to each POST and PATCH that has none.
+	DisableIdempotencyKey bool
+}
+
+// RoundTrip implements [http.RoundTripper].
+func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	c := call{transport: t, req: req}
+	defer c.payload.close()
+	if err := c.prepare(); err != nil {
+		return nil, err
+	}
+	return c.guarded()
+}
+
+// CloseIdleConnections passes the call of [http.Client.CloseIdleConnections] on.
+func (t *Transport) CloseIdleConnections() {
+	for _, next := range []http.RoundTripper{t.base(), t.Fallback} {
+		if closer, ok := next.(interface{ CloseIdleConnections() }); ok {
+			closer.CloseIdleConnections()
+		}
+	}
+}
+
+func (t *Transport) base() http.RoundTripper {
+	if t.Base != nil {
+		return t.Base
+	}
+	if http.DefaultTransport == http.RoundTripper(t) {
+		return originalTransport // the program has put t in its place
+	}
+	return http.DefaultTransport
+}
+
+var originalTransport = http.DefaultTransport
+
+func (t *Transport) instance() (*instance.Instance, error) {
+	r := t.Resolver
+	if r == nil {
+		var err error
+		if r, err = resolver.Default(); err != nil {
+			return nil, err
+		}
+	}
+	if in := *opaque.Of[*instance.Instance](r); in != nil {
+		return in, nil
+	}
+	return nil, errors.New("paceline: Resolver is the zero value; use resolver.New")
+}
+
+func (t *Transport) validate() error {
+	switch {
+	case t.AttemptTimeout < Unlimited:
+		return fmt.Errorf("paceline: AttemptTimeout is %v; want a positive duration, or 0 for none", t.AttemptTimeout)
+	case t.StallTimeout < Unlimited:
+		return fmt.Errorf("paceline: StallTimeout is %v; want a positive duration, or 0 for none", t.StallTimeout)
+	case t.MaxBuffer < Unlimited:
+		return fmt.Errorf("paceline: MaxBuffer is %d; want a positive size, 0 for the default, None or Unlimited", t.MaxBuffer)
+	}
+	return t.Retry.Validate()
+}
