@@ -1,0 +1,7 @@
+module github.com/paceline-go/paceline/internal/bench
+
+go 1.26.0
+
+require github.com/paceline-go/paceline v0.0.0
+
+replace github.com/paceline-go/paceline => ../..
