@@ -1,0 +1,168 @@
+// Paceline shows and steers the rate limits that programs share through the Paceline
+// library, and lets programs in other languages join them.
+//
+// Run "paceline help" for the commands.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/paceline-go/paceline/cmd/paceline/internal/demo"
+	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
+	_ "github.com/paceline-go/paceline/coordinator/redisstore" // for PI_COORDINATOR_URL
+	"github.com/paceline-go/paceline/internal/plain"
+)
+
+// The exit codes.
+const (
+	exitOK = iota
+	exitFailure
+	exitUsage
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	context.AfterFunc(ctx, stop) // a second signal ends the program at once
+	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+}
+
+// A command is one verb of the program.
+type command struct {
+	name     string
+	operands string // such as "PROVIDER MODEL"
+	min, max int    // how many of them
+	summary  string
+	details  string
+	examples []string
+
+	// define declares the flags, and returns what to do once they are parsed.
+	define func(*flag.FlagSet) action
+}
+
+type action func(ctx context.Context, c console, operands []string) error
+
+// A console is where a command writes.
+type console struct {
+	*screen.Screen
+	stderr io.Writer
+}
+
+func commands() []command {
+	return []command{
+		demoCommand(),
+		helpCommand(), versionCommand(),
+	}
+}
+
+// A usageError is a mistake in the arguments.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// run is the program, and returns its exit code.
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	if len(args) == 0 {
+		printOverview(stderr)
+		return exitUsage
+	}
+	out := &checkedWriter{w: stdout}
+	c := console{screen.New(stdout), stderr}
+	c.Writer = out
+
+	topic, err := dispatch(ctx, c, args[0], args[1:])
+	if err == nil {
+		err = out.err
+	}
+	if err == nil {
+		return exitOK
+	}
+	if ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		fmt.Fprintln(stderr, "paceline:", plain.Text(strings.TrimPrefix(line, "paceline: ")))
+	}
+	if errors.As(err, new(usageError)) {
+		fmt.Fprintf(stderr, "Run '%s' for usage.\n", strings.TrimSpace("paceline help "+topic))
+		return exitUsage
+	}
+	return exitFailure
+}
+
+// dispatch runs a command, and returns the help topic that goes with its error.
+func dispatch(ctx context.Context, c console, name string, args []string) (topic string, err error) {
+	switch name {
+	case demo.WorkerCommand:
+		return "", demo.Work(args)
+	case "-h", "-help", "--help":
+		name = "help"
+	case "-version", "--version":
+		name = "version"
+	}
+	cmd, err := find(name)
+	if err != nil {
+		return "", err
+	}
+
+	flags := flag.NewFlagSet(name, flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	act := cmd.define(flags)
+	operands, err := parse(flags, args)
+	switch {
+	case errors.Is(err, flag.ErrHelp):
+		printHelp(c, cmd)
+		return name, nil
+	case err != nil:
+		return name, usageError{err}
+	case len(operands) < cmd.min:
+		return name, usagef("%s needs %s", name, cmd.operands)
+	case len(operands) > cmd.max:
+		return name, usagef("unexpected argument %q", operands[cmd.max])
+	}
+	return name, act(ctx, c, operands)
+}
+
+func find(name string) (command, error) {
+	for _, cmd := range commands() {
+		if cmd.name == name {
+			return cmd, nil
+		}
+	}
+	return command{}, usagef("unknown command %q", name)
+}
+
+// parse reads flags before, between and after the operands, up to any "--".
+func parse(flags *flag.FlagSet, args []string) (operands []string, err error) {
+	for {
+		if err := flags.Parse(args); err != nil {
+			return nil, err
+		}
+		rest := flags.Args()
+		if used := len(args) - len(rest); len(rest) == 0 || used > 0 && args[used-1] == "--" {
+			return append(operands, rest...), nil
+		}
+		operands, args = append(operands, rest[0]), rest[1:]
+	}
+}
+
+// A checkedWriter keeps its first error, so that a report that was cut short does
+// not pass for a success.
+type checkedWriter struct {
+	w   io.Writer
+	err error
+}
+
+func (c *checkedWriter) Write(p []byte) (n int, err error) {
+	if c.err == nil {
+		n, c.err = c.w.Write(p)
+	}
+	return n, c.err
+}
