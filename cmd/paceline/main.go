@@ -12,8 +12,11 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/redis/go-redis/v9/logging"
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/demo"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
@@ -29,7 +32,13 @@ const (
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	logging.Disable() // go-redis would repeat on standard error what our errors say
+
+	endings := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		endings = append(endings, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), endings...)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
 }
@@ -57,8 +66,8 @@ type console struct {
 
 func commands() []command {
 	return []command{
-		demoCommand(),
-		helpCommand(), versionCommand(),
+		demoCommand(), instancesCommand(), limitsCommand(), explainCommand(), resetCommand(),
+		watchCommand(), proxyCommand(), helpCommand(), versionCommand(),
 	}
 }
 
@@ -73,18 +82,21 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		printOverview(stderr)
 		return exitUsage
 	}
-	out := &checkedWriter{w: stdout}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	out := &checkedWriter{w: stdout, failed: cancel}
 	c := console{screen.New(stdout), stderr}
 	c.Writer = out
 
 	topic, err := dispatch(ctx, c, args[0], args[1:])
-	if err == nil {
+	switch {
+	case errors.Is(out.err, syscall.EPIPE): // the reader has seen enough
+		return exitFailure
+	case out.err != nil:
 		err = out.err
-	}
-	if err == nil {
+	case err == nil:
 		return exitOK
-	}
-	if ctx.Err() != nil {
+	case errors.Is(err, context.Canceled):
 		err = errors.New("interrupted")
 	}
 	for line := range strings.SplitSeq(err.Error(), "\n") {
@@ -126,6 +138,9 @@ func dispatch(ctx context.Context, c console, name string, args []string) (topic
 		return name, usagef("%s needs %s", name, cmd.operands)
 	case len(operands) > cmd.max:
 		return name, usagef("unexpected argument %q", operands[cmd.max])
+	case slices.ContainsFunc(operands, func(s string) bool { return strings.TrimSpace(s) == "" }):
+		// An unset shell variable must not stand for every provider.
+		return name, usagef("an argument is empty")
 	}
 	return name, act(ctx, c, operands)
 }
@@ -156,13 +171,16 @@ func parse(flags *flag.FlagSet, args []string) (operands []string, err error) {
 // A checkedWriter keeps its first error, so that a report that was cut short does
 // not pass for a success.
 type checkedWriter struct {
-	w   io.Writer
-	err error
+	w      io.Writer
+	failed func()
+	err    error
 }
 
 func (c *checkedWriter) Write(p []byte) (n int, err error) {
 	if c.err == nil {
-		n, c.err = c.w.Write(p)
+		if n, c.err = c.w.Write(p); c.err != nil {
+			c.failed()
+		}
 	}
 	return n, c.err
 }

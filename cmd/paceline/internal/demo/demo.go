@@ -3,6 +3,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http/httptest"
@@ -23,8 +24,9 @@ const (
 // Config describes the job. The provider's burst and latency follow from RPM, so
 // that the processes always want about twice what it allows.
 type Config struct {
-	Calls int `json:"calls"` // of all processes together
-	RPM   int `json:"rpm"`
+	Calls   int `json:"calls"` // of all processes together
+	RPM     int `json:"rpm"`
+	Retries int `json:"retries"` // of plain retry
 }
 
 // burst is one second's worth, as for providers that enforce a minute's quota in
@@ -130,17 +132,18 @@ func measure(ctx context.Context, config Config, client, state string, view *Vie
 	provider, server := serve(config, &b)
 	defer server.Close()
 
+	outer := ctx
 	ctx, cancel := context.WithCancelCause(ctx)
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer cancel(nil)
 
 	// The clock starts once every process is up, so that loading them is not measured.
-	view.begin(client)
+	view.begin(config, client)
 	var ready sync.WaitGroup
 	start := make(chan struct{})
 	for i := range processes {
-		p := process{job: job{client, server.URL, i, config.callsOf(i)}, state: state}
+		p := process{job: job{client, server.URL, i, config.callsOf(i), config.Retries}, state: state}
 		ready.Add(1)
 		running.Go(func() {
 			if err := p.run(ctx, sync.OnceFunc(ready.Done), start, &b); err != nil {
@@ -157,7 +160,7 @@ func measure(ctx context.Context, config Config, client, state string, view *Vie
 	for {
 		select {
 		case <-ctx.Done():
-			return Result{}, context.Cause(ctx)
+			return Result{}, cmp.Or(outer.Err(), context.Cause(ctx))
 		case <-tick.C:
 		}
 		tallies, elapsed := b.read(), time.Since(began)

@@ -8,17 +8,17 @@ import (
 	"time"
 )
 
-// plainRetries is the default of OpenAI's and Anthropic's SDKs.
-const plainRetries = 2
-
 // plainRetry answers a 429 as the official SDKs do: it waits as long as the server
-// says, or else backs off from half a second with jitter, and tries twice more.
-type plainRetry struct{ base http.RoundTripper }
+// says, or else backs off from half a second with jitter.
+type plainRetry struct {
+	base    http.RoundTripper
+	retries int
+}
 
 func (p plainRetry) RoundTrip(req *http.Request) (*http.Response, error) {
 	for retries := 0; ; retries++ {
 		resp, err := p.base.RoundTrip(req)
-		if err != nil || resp.StatusCode != http.StatusTooManyRequests || retries == plainRetries {
+		if err != nil || resp.StatusCode != http.StatusTooManyRequests || retries == p.retries {
 			return resp, err
 		}
 		_, _ = io.Copy(io.Discard, resp.Body) // so that the connection is used again
@@ -43,6 +43,6 @@ func plainDelay(h http.Header, retries int) time.Duration {
 	if seconds, err := strconv.ParseFloat(h.Get("Retry-After"), 64); err == nil {
 		return time.Duration(seconds * float64(time.Second))
 	}
-	delay := 500 * time.Millisecond << retries
+	delay := 500 * time.Millisecond << min(retries, 4)
 	return delay - rand.N(delay/4)
 }

@@ -31,13 +31,13 @@ func (v *View) introduce(c Config) {
 		processes, screen.Count(c.Calls, "call"), parallel, screen.Number(c.RPM), screen.Number(c.burst()))
 }
 
-func (v *View) begin(client string) {
+func (v *View) begin(c Config, client string) {
 	v.next = linePeriod
 	v.Screen.Keep()
 	v.Screen.Print("")
 	if client == plainClient {
 		v.say(screen.Bold, "", "1. Plain retry")
-		v.say(screen.Dim, "   ", "As in the official SDKs: wait as long as the 429 says, and retry %d times.", plainRetries)
+		v.say(screen.Dim, "   ", "As in the official SDKs: wait as long as a 429 says; %s in all.", screen.Count(c.Retries+1, "attempt"))
 	} else {
 		v.say(screen.Bold, "", "2. Paceline")
 		v.say(screen.Dim, "   ", "&http.Client{Transport: &paceline.Transport{}}, with nothing configured.")

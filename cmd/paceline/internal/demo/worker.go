@@ -42,6 +42,7 @@ type job struct {
 	URL     string
 	Process int
 	Calls   int
+	Retries int
 }
 
 // Work is the whole of a worker process. It stops early if its standard input
@@ -51,7 +52,7 @@ func Work(args []string) error {
 	if len(args) != 1 || json.Unmarshal([]byte(args[0]), &j) != nil {
 		return errors.New("this command is for `paceline demo` to run")
 	}
-	client := &http.Client{Transport: plainRetry{http.DefaultTransport}}
+	client := &http.Client{Transport: plainRetry{http.DefaultTransport, j.Retries}}
 	if j.Client == pacelineClient {
 		client = &http.Client{Transport: &paceline.Transport{}}
 	}

@@ -1,0 +1,136 @@
+// Package proxy is a streaming reverse proxy to one upstream, over a Transport that
+// may hold calls back or refuse them.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/paceline-go/paceline"
+	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+// PriorityHeader carries the name of a request's priority. It is not forwarded.
+const PriorityHeader = "Paceline-Priority"
+
+// ParseUpstream checks the URL of an upstream. Its errors follow the name of the
+// setting, and leave out the text, which may hold a key.
+func ParseUpstream(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	switch {
+	case text == "":
+		return nil, errors.New("is required, such as https://api.openai.com")
+	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "":
+		return nil, errors.New("must be an http:// or https:// URL, such as https://api.openai.com")
+	case u.User != nil || u.RawQuery != "" || u.Fragment != "":
+		return nil, errors.New("must have no user, password, query or fragment, since the proxy adds no credentials")
+	}
+	return u, nil
+}
+
+// A Proxy forwards requests. All of its fields are required.
+type Proxy struct {
+	Upstream  *url.URL
+	Transport http.RoundTripper
+	Logger    *slog.Logger
+}
+
+// Serve answers requests until ctx is done. It then takes no more, and gives those
+// that it has, queued ones too, the time of drain to end.
+func (p *Proxy) Serve(ctx context.Context, listener net.Listener, drain time.Duration) error {
+	calls, cutOff := context.WithCancel(context.WithoutCancel(ctx))
+	defer cutOff()
+	var handlers sync.WaitGroup // unlike Shutdown, it counts upgraded connections
+	var active atomic.Int64
+	server := &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			handlers.Add(1)
+			defer handlers.Done()
+			active.Add(1)
+			defer active.Add(-1)
+			p.ServeHTTP(w, r)
+		}),
+		BaseContext:       func(net.Listener) context.Context { return calls },
+		ReadHeaderTimeout: 30 * time.Second,
+		IdleTimeout:       5 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(p.Logger.Handler(), slog.LevelWarn),
+	}
+	defer server.Close()
+
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+
+	p.Logger.Info("draining; a second signal ends the proxy at once", "timeout", drain)
+	drained := make(chan struct{})
+	go func() {
+		defer close(drained)
+		if server.Shutdown(context.WithoutCancel(ctx)) == nil { // server.Close bounds it
+			handlers.Wait()
+		}
+	}()
+	select {
+	case <-drained:
+		return nil
+	case <-time.After(drain):
+	}
+
+	left := active.Load()
+	cutOff()
+	select {
+	case <-drained:
+	case <-time.After(time.Second): // for the calls that were queued to get their answer
+	}
+	if left == 0 { // there were only connections that had sent nothing
+		return nil
+	}
+	return fmt.Errorf("cut off %s that had not ended within %v", screen.Count(int(left), "call"), drain)
+}
+
+// ServeHTTP forwards one request. The host that it names, in its first line or its
+// Host header, is ignored.
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	var priority resolver.Priority
+	name := r.Header.Get(PriorityHeader)
+	switch {
+	case r.Method == http.MethodConnect:
+		answer(w, problem{status: http.StatusMethodNotAllowed, code: "not_a_tunnel", message: "set the client's base URL to the proxy, not its HTTPS_PROXY"})
+	case r.URL.Opaque != "" || slices.Contains(strings.Split(r.URL.Path, "/"), ".."):
+		answer(w, problem{status: http.StatusBadRequest, code: "bad_path", message: "the path must start with / and stay below it"})
+	case name != "" && priority.UnmarshalText([]byte(name)) != nil:
+		answer(w, problem{status: http.StatusBadRequest, code: "bad_priority", message: PriorityHeader + " must be background, low, normal, high or critical"})
+	default:
+		forwarder := httputil.ReverseProxy{
+			Rewrite: p.rewrite, Transport: p.Transport, FlushInterval: -1, ErrorHandler: p.fail,
+			ErrorLog: slog.NewLogLogger(p.Logger.Handler(), slog.LevelWarn),
+		}
+		forwarder.ServeHTTP(w, r.WithContext(paceline.WithPriority(r.Context(), priority)))
+	}
+}
+
+func (p *Proxy) rewrite(r *httputil.ProxyRequest) {
+	r.SetURL(p.Upstream)
+	r.Out.URL.User = nil
+	r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy drops what it cannot parse
+	r.Out.Header.Del(PriorityHeader)
+
+	// net/http then asks for gzip and undoes it. In an encoding of the client's choice,
+	// the Transport might not be able to read the errors and the usage.
+	r.Out.Header.Del("Accept-Encoding")
+}

@@ -1,0 +1,194 @@
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paceline-go/paceline/adaptive"
+	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
+	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/providerlimits"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+func limitsCommand() command {
+	return command{
+		name: "limits", operands: "[PROVIDER [MODEL]]", max: 2,
+		summary:  "Show each pool's limits, use, pause and risk of a 429",
+		details:  "A pool is what one quota covers: a model, under one API key, at one host.",
+		examples: []string{"paceline limits", "paceline limits openai gpt-4o --json", "paceline limits --presets anthropic"},
+		define: func(flags *flag.FlagSet) action {
+			presets := flags.Bool("presets", false, "list the built-in table instead")
+			asJSON := jsonFlag(flags)
+			return func(ctx context.Context, c console, operands []string) error {
+				if *presets {
+					return listPresets(c, operands, *asJSON)
+				}
+				return withResolver(func(r *resolver.Resolver) error {
+					report, err := readLimits(ctx, r, operands)
+					switch {
+					case err != nil:
+						return err
+					case *asJSON:
+						return c.printJSON(report)
+					case len(report.Pools) == 0:
+						c.Print(nothingIn(report.Store, "No pool"+scope(operands).phrase("of")+" has been used lately")...)
+					default:
+						printLimits(c.Screen, report.Pools, time.Now())
+					}
+					return nil
+				})
+			}
+		},
+	}
+}
+
+type limitsReport struct {
+	Store string       `json:"store"`
+	Pools []poolReport `json:"pools"`
+}
+
+type poolReport struct {
+	coordinator.PoolStatus
+	Source  string          `json:"source"`  // of Limit
+	Learned *adaptive.State `json:"learned"` // nil for a pool that the Controller has no name for
+
+	name  string
+	given providerlimits.Limits
+}
+
+func readLimits(ctx context.Context, r *resolver.Resolver, of scope) (limitsReport, error) {
+	status, err := readStatus(ctx, r)
+	if err != nil {
+		return limitsReport{}, err
+	}
+	table, err := providerlimits.New(providerlimits.Config{})
+	if err != nil {
+		return limitsReport{}, err
+	}
+	provider, model := of.parts()
+	provider = providerlimits.Canonical(provider)
+
+	report := limitsReport{Store: status.Store, Pools: []poolReport{}}
+	for i, name := range poolNames(status.Pools) {
+		p := poolReport{PoolStatus: status.Pools[i], name: name}
+		if provider != "" && provider != p.Provider || model != "" && !strings.EqualFold(model, p.Model) {
+			continue
+		}
+		if p.given, err = table.Resolve(p.Provider, p.Model, ""); err != nil {
+			return limitsReport{}, err
+		}
+		if addressable(p.PoolStatus, status.Pools) {
+			state, err := r.Adaptive().State(ctx, adaptive.Pool{Provider: p.Provider, Model: p.Model, Account: p.Account})
+			if err != nil {
+				return limitsReport{}, err
+			}
+			p.Learned = &state
+		}
+		p.Source = p.limitSource()
+		report.Pools = append(report.Pools, p)
+	}
+	return report, nil
+}
+
+// addressable reports whether an adaptive.Pool stands for p. It has no lane or host,
+// and means the most recently used pool that fits.
+func addressable(p coordinator.PoolStatus, pools []coordinator.PoolStatus) bool {
+	return p.Lane == "" && !slices.ContainsFunc(pools, func(other coordinator.PoolStatus) bool {
+		return other.Lane == "" && other.Provider == p.Provider && strings.EqualFold(other.Model, p.Model) &&
+			(p.Account == "" || other.Account == p.Account) && other.LastUsed.After(p.LastUsed)
+	})
+}
+
+// limitSource says where the limit on calls at once came from.
+func (p *poolReport) limitSource() string {
+	switch l := p.Learned; {
+	case l != nil && l.EffectiveLimit != l.Preset && p.Limit != l.Preset:
+		return "learned"
+	case p.Limit >= learn.Ceiling && p.Limit != p.given.Concurrency:
+		return "lifted"
+	}
+	return origin(float64(p.Limit), p.given.Concurrency, p.given.ConcurrencyOrigin)
+}
+
+func (p *poolReport) quotaSource(q coordinator.QuotaStatus) string {
+	switch {
+	case q.Source != "given":
+		return q.Source
+	case q.Unit == "requests":
+		return origin(q.Limit, p.given.RPM, p.given.RPMOrigin)
+	}
+	return origin(q.Limit, p.given.TPM, p.given.TPMOrigin)
+}
+
+// origin names the setting behind a figure. The process that used the pool may have
+// had other settings than this one, so it does that only if they agree.
+func origin(figure float64, ours int, from providerlimits.Origin) string {
+	if round(figure) != ours {
+		return "given"
+	}
+	return from.Kind.String()
+}
+
+// round returns the nearest whole number that fits an int.
+func round(x float64) int { return int(math.Round(min(x, math.MaxInt>>10))) }
+
+func printLimits(s *screen.Screen, pools []poolReport, now time.Time) {
+	rows := [][]string{{"", "LIMIT", "IN USE", "LEFT", "SOURCE"}}
+	for _, p := range pools {
+		rows = append(rows, []string{"  calls at once", screen.Number(p.Limit), screen.Number(p.InFlight), screen.Number(p.Remaining), p.Source})
+		for _, q := range p.Quotas {
+			// Of a rate that is not stated only a burst is ever left, so the rest is not in use.
+			limit, left, used := round(q.Limit), round(math.Floor(q.Remaining)), "-"
+			if q.Source == "stated" {
+				used = screen.Number(max(0, limit-left))
+			}
+			rows = append(rows, []string{"  " + quotaName(q), screen.Number(limit), used, screen.Number(left), p.quotaSource(q)})
+		}
+	}
+
+	lines := s.Table("lrrrl", rows)
+	s.Print(lines[0])
+	lines = lines[1:]
+	for i, p := range pools {
+		if i > 0 {
+			s.Print("")
+		}
+		title := s.Paint(screen.Bold, p.name)
+		if p.Waiting > 0 {
+			title += fmt.Sprintf(", %s waiting", screen.Number(p.Waiting))
+		}
+		s.Print(title)
+		s.Print(lines[:1+len(p.Quotas)]...)
+		lines = lines[1+len(p.Quotas):]
+		if p.Learned != nil {
+			s.Print("  " + describeLearned(s, p.Learned, now))
+		}
+		if pause := pauseOf(p.PoolStatus, now); pause != "" {
+			s.Print("  " + s.Paint(screen.Red, pause))
+		}
+	}
+}
+
+func describeLearned(s *screen.Screen, l *adaptive.State, now time.Time) string {
+	var facts []string
+	if l.EffectiveLimit != l.Preset {
+		facts = append(facts, fmt.Sprintf("learned %s at once, from %s", screen.Number(l.EffectiveLimit), screen.Number(l.Preset)))
+	}
+	if l.Total429 == 0 {
+		facts = append(facts, "no 429s")
+	} else {
+		facts = append(facts, fmt.Sprintf("%s × 429, the last %v ago", screen.Number(l.Total429), max(0, now.Sub(l.Last429)).Round(time.Second)))
+	}
+	style := screen.Dim
+	if l.Prediction.ShouldThrottle {
+		style = screen.Yellow
+	}
+	return s.Paint(style, fmt.Sprintf("%s; 429 risk %.0f%%", strings.Join(facts, "; "), 100*l.Prediction.Probability))
+}

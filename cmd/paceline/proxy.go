@@ -1,0 +1,110 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"flag"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/paceline-go/paceline"
+	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
+	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+func proxyCommand() command {
+	return command{
+		name:    "proxy",
+		summary: "Let programs in any language share the limits, through a base URL",
+		details: `The proxy forwards to one upstream and streams the answers. Clients bring their
+own API keys, and may set the header ` + proxy.PriorityHeader + ` to background, low,
+normal, high or critical. On SIGTERM or Ctrl-C it lets the calls that it has end.`,
+		examples: []string{
+			"paceline proxy --upstream https://api.openai.com",
+			"OPENAI_BASE_URL=http://127.0.0.1:8787/v1 python agent.py",
+		},
+		define: func(flags *flag.FlagSet) action {
+			var o proxyOptions
+			flags.StringVar(&o.upstream, "upstream", "", "the provider's `URL`; required")
+			flags.StringVar(&o.listen, "listen", "127.0.0.1:8787", "the `address` to listen on; a port alone means loopback")
+			flags.StringVar(&o.label, "label", "paceline proxy", "its `name` in reports")
+			flags.IntVar(&o.maxQueue, "max-queue", 10_000, "refuse calls while `N` are waiting")
+			flags.DurationVar(&o.drain, "drain", time.Minute, "the `time` that calls get to end, on SIGTERM")
+			flags.BoolVar(&o.verbose, "verbose", false, "log each wait, retry and change of limit")
+			return func(ctx context.Context, c console, _ []string) error { return o.run(ctx, c) }
+		},
+	}
+}
+
+type proxyOptions struct {
+	upstream, listen, label string
+	maxQueue                int
+	drain                   time.Duration
+	verbose                 bool
+}
+
+func (o *proxyOptions) run(ctx context.Context, c console) error {
+	upstream, err := proxy.ParseUpstream(o.upstream)
+	if err != nil {
+		return usagef("--upstream %w", err)
+	}
+	address, err := listenAddress(o.listen)
+	switch {
+	case err != nil:
+		return usagef("--listen is %q; want a port, or a host and port such as 127.0.0.1:8787", o.listen)
+	case o.maxQueue < 1:
+		return usagef("--max-queue is %d; want at least 1", o.maxQueue)
+	case o.drain < 0:
+		return usagef("--drain is %v; want 0 or more", o.drain)
+	}
+
+	logger := slog.New(slog.NewTextHandler(c.stderr, nil))
+	config := resolver.Config{MaxQueue: o.maxQueue}
+	config.Coordinator.Label = o.label
+	if o.verbose {
+		config.OnEvent = func(e resolver.Event) { logger.Info(e.String()) }
+	}
+	r, err := resolver.New(config)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return err
+	}
+	if at, ok := listener.Addr().(*net.TCPAddr); ok && !at.IP.IsLoopback() {
+		logger.Warn("other machines can reach the proxy, and their keys reach it unencrypted")
+	}
+	fmt.Fprintf(c, "Forwarding http://%v to %s\n", listener.Addr(), plain.Text(upstream.String()))
+
+	base := &http.Transport{
+		Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true,
+		DialContext: (&net.Dialer{Timeout: 30 * time.Second}).DialContext, TLSHandshakeTimeout: 10 * time.Second,
+		MaxIdleConnsPerHost: 256, IdleConnTimeout: 90 * time.Second,
+	}
+	defer base.CloseIdleConnections()
+	p := proxy.Proxy{Upstream: upstream, Transport: &paceline.Transport{Base: base, Resolver: r}, Logger: logger}
+	return p.Serve(ctx, listener, o.drain)
+}
+
+// listenAddress puts loopback in place of a missing host, so that only a host that
+// is spelled out opens the proxy to the network.
+func listenAddress(text string) (string, error) {
+	host, port := "", text
+	if strings.Contains(text, ":") {
+		var err error
+		if host, port, err = net.SplitHostPort(text); err != nil {
+			return "", err
+		}
+	}
+	_, err := strconv.ParseUint(port, 10, 16)
+	return net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port), err
+}

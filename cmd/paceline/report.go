@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
+	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+// withResolver calls fn with a Resolver for the environment. It joins the fleet only
+// if fn changes something.
+func withResolver(fn func(*resolver.Resolver) error) error {
+	r, err := resolver.New(resolver.Config{})
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	return fn(r)
+}
+
+func readStatus(ctx context.Context, r *resolver.Resolver) (coordinator.Status, error) {
+	status, err := r.Coordinator().Status(ctx)
+	if err != nil {
+		return status, fmt.Errorf("cannot read the shared state: %w", err)
+	}
+	return status, nil
+}
+
+// nothingIn returns the lines for a report that has nothing to show.
+func nothingIn(store, what string) []string {
+	return []string{
+		fmt.Sprintf("%s in %s.", what, plain.Text(store)),
+		"A program shows here from its first call through Paceline. If yours keeps its",
+		"state elsewhere, set the same PI_COORDINATOR_PATH or PI_COORDINATOR_URL here.",
+	}
+}
+
+// total describes the fleet's calls, such as "5/8 in flight, 3 waiting".
+func total(s coordinator.Status) string {
+	text := fmt.Sprintf("%d/%d in flight", s.Counted, s.Cap)
+	switch {
+	case s.Cap == 0:
+		text = fmt.Sprintf("%d in flight (no cap)", s.InFlight)
+	case s.Counted != s.InFlight:
+		text = fmt.Sprintf("%d in flight (%d/%d under the cap)", s.InFlight, s.Counted, s.Cap)
+	}
+	return fmt.Sprintf("%s, %s waiting", text, screen.Number(s.Waiting))
+}
+
+// poolNames returns a printable name for each pool, with the account and the host
+// where those tell it from another.
+func poolNames(pools []coordinator.PoolStatus) []string {
+	names, first := make([]string, len(pools)), make(map[string]coordinator.PoolStatus)
+	accounts, hosts := make(map[string]bool), make(map[string]bool)
+	for i, p := range pools {
+		name := resolver.Pool{Provider: p.Provider, Model: p.Model, Lane: p.Lane}.String()
+		if _, ok := first[name]; !ok {
+			first[name] = p
+		}
+		names[i] = name
+		accounts[name] = accounts[name] || first[name].Account != p.Account
+		hosts[name] = hosts[name] || first[name].Host != p.Host
+	}
+	for i, name := range names {
+		if p := pools[i]; hosts[name] && p.Host != "" {
+			names[i] += " at " + plain.Text(p.Host)
+		}
+		if p := pools[i]; accounts[name] && p.Account != "" {
+			names[i] += ", account " + plain.Text(p.Account)
+		}
+	}
+	return names
+}
+
+// quotaName returns a name such as "requests a minute".
+func quotaName(q coordinator.QuotaStatus) string {
+	per, ok := map[time.Duration]string{time.Second: "a second", time.Minute: "a minute", time.Hour: "an hour", 24 * time.Hour: "a day"}[q.Window]
+	if !ok {
+		per = "in " + q.Window.String()
+	}
+	return q.Unit + " " + per
+}
+
+// pauseOf describes a pool's pause, or returns "" if it has none.
+func pauseOf(p coordinator.PoolStatus, now time.Time) string {
+	switch {
+	case p.Paused == "":
+		return ""
+	case p.PausedUntil.IsZero():
+		return "paused: " + plain.Text(p.Paused)
+	}
+	return fmt.Sprintf("paused for %v: %s", max(time.Second, p.PausedUntil.Sub(now).Round(time.Second)), plain.Text(p.Paused))
+}

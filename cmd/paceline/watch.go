@@ -1,0 +1,149 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"flag"
+	"os"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+func watchCommand() command {
+	return command{
+		name:    "watch",
+		summary: "Watch the pools and processes live, with usage bars",
+		details: `Press q to quit. If the output is not a terminal, it gets one view after another,
+and with --json one line of JSON after another.`,
+		examples: []string{"paceline watch", "paceline watch --interval 10s --count 6 --json"},
+		define: func(flags *flag.FlagSet) action {
+			var w watcher
+			flags.DurationVar(&w.interval, "interval", 500*time.Millisecond, "the `time` between readings")
+			flags.IntVar(&w.count, "count", 0, "stop after `N` readings")
+			asJSON := jsonFlag(flags)
+
+			return func(ctx context.Context, c console, _ []string) error {
+				switch {
+				case w.interval < 10*time.Millisecond:
+					return usagef("--interval is %v; want at least 10ms", w.interval)
+				case w.count < 0:
+					return usagef("--count is %d; want a positive number", w.count)
+				}
+				return withResolver(func(r *resolver.Resolver) error {
+					if w.resolver = r; c.Live && !*asJSON {
+						return w.live(ctx, c)
+					}
+					return w.stream(ctx, c, *asJSON)
+				})
+			}
+		},
+	}
+}
+
+type watcher struct {
+	resolver *resolver.Resolver
+	interval time.Duration
+	count    int // 0 for no end
+}
+
+// A reading is the fleet's status at one time, or why there is none.
+type reading struct {
+	Time time.Time `json:"time"`
+	coordinator.Status
+	err error
+}
+
+// poll passes readings to show, until it has enough, show fails or ctx is done.
+func (w *watcher) poll(ctx context.Context, show func(reading) error) error {
+	tick := time.NewTicker(w.interval)
+	defer tick.Stop()
+	for n := 1; ; n++ {
+		status, err := readStatus(ctx, w.resolver)
+		if ctx.Err() != nil {
+			return nil //nolint:nilerr // an interrupt is the usual way to end
+		}
+		if err := show(reading{time.Now(), status, err}); err != nil || n == w.count {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-tick.C:
+		}
+	}
+}
+
+func (w *watcher) stream(ctx context.Context, c console, asJSON bool) error {
+	return w.poll(ctx, func(r reading) error {
+		switch {
+		case r.err != nil:
+			return r.err
+		case asJSON:
+			return writeJSON(c, r, "")
+		}
+		columns, _ := c.Size()
+		c.Print(append(dashboard(c.Screen, r, columns, 0), "")...)
+		return nil
+	})
+}
+
+// live takes over the terminal. It outlasts a store that is out of reach.
+func (w *watcher) live(ctx context.Context, c console) error {
+	ctx, quit := context.WithCancel(ctx)
+	defer quit()
+	if keyboard := int(os.Stdin.Fd()); term.IsTerminal(keyboard) {
+		before, err := term.MakeRaw(keyboard)
+		if err != nil {
+			return err
+		}
+		defer term.Restore(keyboard, before) //nolint:errcheck // only a terminal that is gone refuses
+		go func() {                          // a read of the terminal cannot be cut short, so this may end with the process
+			awaitQuitKey()
+			quit()
+		}()
+	}
+	defer c.TakeOver()()
+
+	readings := make(chan reading)
+	go func() {
+		defer close(readings)
+		_ = w.poll(ctx, func(r reading) error { // which never fails
+			readings <- r
+			return nil
+		})
+	}()
+
+	// Asking for the size works on every system, unlike SIGWINCH.
+	resized := time.NewTicker(100 * time.Millisecond)
+	defer resized.Stop()
+	var last reading
+	for columns, rows := 0, 0; ; {
+		select {
+		case r, more := <-readings:
+			if !more {
+				return nil
+			}
+			last = r
+		case <-resized.C:
+			if nowColumns, nowRows := c.Size(); nowColumns == columns && nowRows == rows {
+				continue
+			}
+		}
+		columns, rows = c.Size()
+		c.Fill(dashboard(c.Screen, last, columns, rows))
+	}
+}
+
+func awaitQuitKey() {
+	const quitKeys = "qQ\x03\x04" // in raw mode Ctrl-C and Ctrl-D are keys like any other
+	keys := make([]byte, 64)
+	for {
+		if n, err := os.Stdin.Read(keys); err != nil || bytes.ContainsAny(keys[:n], quitKeys) {
+			return
+		}
+	}
+}
