@@ -111,6 +111,10 @@ type Verdict struct {
 	// WaitGrain is how much too long Wait may be through rounding up.
 	WaitGrain time.Duration
 
+	// Inferred is set if the server named no wait, and Wait was worked out from
+	// its limits.
+	Inferred bool
+
 	// NoRetry is set when the server said not to send the request again.
 	NoRetry bool
 

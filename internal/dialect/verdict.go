@@ -40,8 +40,8 @@ func (f *fault) verdict(c Call, status int, h http.Header, now time.Time) Verdic
 	if why == tooFast {
 		why = f.explainThrottle(c, gauges)
 	}
-	wait := f.wait(c, why, gauges, clk)
-	return Verdict{Kind: why.kind, Reason: why.reason, Wait: wait.length, WaitGrain: min(wait.grain, wait.length)}
+	wait, inferred := f.wait(c, why, gauges, clk)
+	return Verdict{Kind: why.kind, Reason: why.reason, Wait: wait.length, WaitGrain: min(wait.grain, wait.length), Inferred: inferred}
 }
 
 // cause lets codes refine the status, and prose decide only what neither does.

@@ -154,7 +154,8 @@ func TestWaitFromHeaders(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			c := Call{Provider: tt.provider, API: ChatCompletions, Estimate: Estimate{Text: 1000, MaxOutput: 500}}
 			v := ReadVerdict(c, http.StatusTooManyRequests, header(tt.header...), []byte(tt.body), noon)
-			assert.Equal(t, Verdict{Kind: Throttled, Wait: tt.wait, WaitGrain: tt.grain, Reason: "rate limit reached"}, v)
+			named := strings.Contains(strings.ToLower(strings.Join(tt.header, "\n")+tt.body), "retry-after")
+			assert.Equal(t, Verdict{Kind: Throttled, Wait: tt.wait, WaitGrain: tt.grain, Inferred: tt.wait > 0 && !named, Reason: "rate limit reached"}, v)
 		})
 	}
 }

@@ -8,9 +8,9 @@ import (
 )
 
 // wait returns how long the server asked for, from its most exact source.
-func (f *fault) wait(c Call, why cause, gauges []gauge, clk clock) span {
+func (f *fault) wait(c Call, why cause, gauges []gauge, clk clock) (wait span, inferred bool) {
 	if why.kind == Success || why.kind == Final || why.kind == TooLarge || why == noQuota {
-		return span{}
+		return span{}, false
 	}
 	told := cmp.Or(
 		retryAfter(clk),
@@ -22,19 +22,20 @@ func (f *fault) wait(c Call, why cause, gauges []gauge, clk clock) span {
 	switch {
 	case why == dailyQuota && f.violatesDaily():
 		if told.length < 5*time.Minute { // the delay of a minute's quota, given by mistake
-			return until(nextPacificMidnight(clk.now))
+			return until(nextPacificMidnight(clk.now)), false
 		}
 	case told.length > 0:
 	case f.hasCode(monthlySpendCode):
 		year, month, _ := clk.now.UTC().Date()
-		return until(time.Date(year, month+1, 1, 0, 0, 0, 0, time.UTC))
+		return until(time.Date(year, month+1, 1, 0, 0, 0, 0, time.UTC)), false
 	case why == tooFast || why == dailyQuota || why == monthlyQuota:
 		told = f.untilFits(c, why, gauges)
 		if told.length == 0 && strings.Contains(f.prose, "free-models-per-day") {
-			return until(clk.now.Truncate(day).Add(day))
+			return until(clk.now.Truncate(day).Add(day)), false
 		}
+		return told, told.length > 0
 	}
-	return told
+	return told, false
 }
 
 // retryAfter gives the zero span unless the headers ask for a positive wait.
