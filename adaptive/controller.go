@@ -20,10 +20,11 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// A Controller holds the learned limits of any number of pools. The zero value is
-// ready to use with the default settings. It is safe for concurrent use.
+// A Controller holds a learned limit for each pool. The zero value is ready to
+// use with the default settings. It is safe for concurrent use.
 //
-// In memory, its methods never wait and fail only on a bad argument.
+// In memory, its methods never wait and fail only on a bad argument. There it keeps
+// the 4,096 pools that were used last.
 type Controller struct {
 	keeperBox
 	once sync.Once
@@ -121,6 +122,9 @@ func (c *Controller) Record429(ctx context.Context, pool Pool) error {
 // RecordSuccess ends a run of 429s. The response time goes into the pool's mean,
 // unless it is 0.
 func (c *Controller) RecordSuccess(ctx context.Context, pool Pool, responseTime time.Duration) error {
+	if responseTime < 0 {
+		return fmt.Errorf("adaptive: the response time is %v; want a positive one, or 0 if it is not known", responseTime)
+	}
 	return c.edit(ctx, pool, func(_ *learn.Rules, k *learn.Knowledge, _ store.Stamp) { k.RecordSuccess(responseTime) })
 }
 

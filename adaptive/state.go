@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 // A State is what has been learned of one pool.
@@ -107,7 +108,11 @@ func (c *Controller) Summary(ctx context.Context) (string, error) {
 		if at := e.Knowledge.History[0]; at != 0 {
 			last = e.Now.Sub(at).Round(time.Second).String() + " ago"
 		}
-		fmt.Fprintf(table, "%v\t%s %d/%d\t%s\t%d\t%.0f%%\n", e.Pool, status, state.LearnedLimit, state.Preset, last, state.Total429, 100*state.Prediction.Probability)
+		name := e.Pool.String()
+		if e.Pool.Account != "" {
+			name += " [" + plain.Text(e.Pool.Account) + "]"
+		}
+		fmt.Fprintf(table, "%s\t%s %d/%d\t%s\t%d\t%.0f%%\n", name, status, state.LearnedLimit, state.Preset, last, state.Total429, 100*state.Prediction.Probability)
 	}
 	err = table.Flush()
 	return text.String(), err
