@@ -24,7 +24,8 @@ type Knowledge struct {
 
 	// Generation rises whenever a refusal is acted on. The refusal of a call that
 	// was admitted in an earlier one is old news.
-	Generation int `json:"generation,omitzero"`
+	Generation int     `json:"generation,omitzero"`
+	Accepted   float64 `json:"accepted,omitzero"` // calls that the provider had accepted by then
 
 	Limit       int           `json:"limit,omitzero"` // calls at once as of Since; 0 for the starting value
 	Since       store.Time    `json:"since,omitzero"`
@@ -40,7 +41,6 @@ type Knowledge struct {
 	Pause Pause `json:"pause,omitzero"`
 
 	Stated      [2 * store.Units]Stated `json:"stated,omitzero"`      // for each unit, a short window and a long one
-	DryAt       float64                 `json:"dryAt,omitzero"`       // calls accepted when one of those last refused a call
 	Concurrency int                     `json:"concurrency,omitzero"` // as the provider stated it
 	Stretch     float64                 `json:"stretch,omitzero"`     // how far probing has widened the guessed rates
 	Ratio       float64                 `json:"ratio,omitzero"`       // tokens charged for each one estimated

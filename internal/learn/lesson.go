@@ -27,11 +27,17 @@ type Lesson struct {
 	Finished bool // the answer has ended well
 
 	// What the instance knows.
+	Latest   store.Stamp    // of the pool, as last heard
 	Unbilled store.Cost     // what calls in flight will yet be charged
 	Latency  time.Duration  // of recent calls; 0 if none has ended
 	Backoff  time.Duration  // the caller's first backoff, which scales the pool's
 	Obstacle store.Obstacle // what its waiting calls are up against
 	Bucket   uint8
+}
+
+// refused reports whether the provider turned the call away for a limit.
+func (l *Lesson) refused() bool {
+	return l.Judged && !l.Late && (l.Verdict.Kind == dialect.Throttled || l.Verdict.Kind == dialect.QuotaSpent)
 }
 
 // Corrections are what lessons have to tell the store's counters.
@@ -48,6 +54,9 @@ func (r *Rules) Learn(k *Knowledge, l *Lesson, out *Corrections) {
 	}
 	if l.Finished && l.Generation == k.Generation && !r.NoLearning {
 		k.Climb.served(l.Stamp.InFlight)
+	}
+	if l.Finished && !l.Judged && !r.NoLearning && r.Learned(k, l.At) < k.Climb.Back {
+		r.climb(k, l) // after a cut, long streams may be all that there is to go by
 	}
 }
 
@@ -68,7 +77,7 @@ func (r *Rules) judge(k *Knowledge, l *Lesson, dry bool, out *Corrections) {
 		}
 	default:
 	}
-	if !l.Late && (v.Kind == dialect.Throttled || v.Kind == dialect.QuotaSpent) {
+	if l.refused() {
 		out.Refused++
 	}
 
@@ -96,42 +105,38 @@ func (r *Rules) succeeded(k *Knowledge, l *Lesson) {
 func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
 	var (
 		c, p   = &k.Climb, &k.Pace
-		level  = l.Stamp.InFlight
+		level  = max(l.Stamp.InFlight, l.Latest.InFlight) // calls admitted together can arrive in any order
 		wait   = l.Verdict.Wait
 		hinted = wait > 0
 		mark   = Mark{Epoch: l.Stamp.Epoch, At: l.At, Accepted: accepted(&l.Stamp) - 1}
-		moved  = mark.Epoch != p.Last.Epoch || mark.Accepted > p.Last.Accepted
+		moved  = mark.Accepted > k.Accepted || mark.Accepted < k.Accepted-float64(level) // some call was accepted since the last refusal, or the count began anew
 	)
+	k.Accepted = mark.Accepted
 	if dry {
-		// The mirror was off, and now is right. But if nothing was accepted since
-		// it last said so, it cannot be trusted to know when to go on.
+		// The mirror was off, and now is right. But if nothing was accepted since it
+		// was last put right, it cannot be trusted to know when to go on.
 		k.Generation++
-		if !hinted && mark.Accepted == k.DryAt {
-			k.Pause.Extend(p.backoff(l, true), l.At)
+		if moved || hinted && !l.Verdict.Inferred {
+			p.Backoff = wait
 		} else {
-			p.Backoff = 0
+			k.Pause.Extend(p.backoff(l, true), l.At)
 		}
-		k.DryAt = mark.Accepted
 		return
 	}
 
 	if limit := r.Learned(k, l.At); c.Failed > 1 && limit >= c.Failed && level >= c.Failed-1 {
 		// A trial of the level that failed before: no surprise, so no cut.
 		k.Generation++
-		k.Limit, k.Since = c.Failed-1, l.At
+		k.Limit, k.Since, p.Ramp = c.Failed-1, l.At, 0
 		c.failed(c.Failed, l)
 		return
 	}
 
-	// A wait suggests a rate, and so does a level that was served before. But a
-	// rate does not strike at the same new level twice running.
-	suspectRate := hinted || p.Rate > 0
-	tooMany := level > max(1, c.Served) && (!suspectRate || level == c.Refused && moved)
-	c.Refused = level
-	if tooMany {
-		r.cut(k, r.inUse(k, level, l.At), l.At)
+	from := r.inUse(k, level, l.At)
+	if c.tooMany(level, hinted || p.Rate > 0 || k.Total >= 2, moved) {
+		r.cut(k, from, l.At)
 		c.failed(level, l)
-		*p = Pace{}
+		p.Ramp, p.Rate = 0, 0
 		return
 	}
 
@@ -142,10 +147,11 @@ func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
 	mark.Resume, mark.Exact = l.At.Add(wait), hinted && l.Verdict.WaitGrain*20 <= wait
 	measured := p.Rate > 0
 	k.measure(l, mark)
-	c.Failed, c.Rounds, c.Served = 0, 0, min(c.Served, level-1)
+	c.Failed, c.Rounds, c.Moot = 0, 0, c.Moot && (!measured || p.Rate > 0)
 	if measured && p.Rate > 0 {
 		k.count429(l.At) // the pace is the remedy, and a cut would only idle the quota
 	} else {
-		r.cut(k, r.inUse(k, level, l.At), l.At)
+		c.Back = max(c.Back, from)
+		r.cut(k, from, l.At)
 	}
 }

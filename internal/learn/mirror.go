@@ -1,7 +1,6 @@
 package learn
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 // that mirrors it, which each response corrects.
 type Stated struct {
 	Seen     store.Time    `json:"seen,omitzero"`
+	Since    store.Time    `json:"since,omitzero"` // the admission of the call that first saw this limit
 	Limit    float64       `json:"limit,omitzero"`
 	Window   time.Duration `json:"window,omitzero"`
 	Capacity float64       `json:"capacity,omitzero"` // some buckets hold less than a window's worth
@@ -37,11 +37,12 @@ const (
 
 // A Reading is a quota as one request found it.
 type Reading struct {
-	Epoch store.Time `json:"epoch,omitzero"`
-	At    store.Time `json:"at,omitzero"`
-	Whole store.Time `json:"whole,omitzero"` // when it was to be whole again
-	Level float64    `json:"level,omitzero"`
-	Taken float64    `json:"taken,omitzero"` // by the fleet until then
+	Epoch   store.Time `json:"epoch,omitzero"`
+	At      store.Time `json:"at,omitzero"`
+	Whole   store.Time `json:"whole,omitzero"` // when it was to be whole again
+	Level   float64    `json:"level,omitzero"`
+	Taken   float64    `json:"taken,omitzero"`   // by the fleet until then
+	Refused int        `json:"refused,omitzero"` // likewise
 }
 
 const (
@@ -110,7 +111,10 @@ func (r *Rules) mirror(k *Knowledge, l *Lesson, out *Corrections) (dry bool) {
 		if hearsay && (known || limit.Window > longWindow) || known && shadowed(s, limit, l.Limits) {
 			continue
 		}
-		s.describe(limit, hearsay, l.At)
+		if known && limit.Limit != s.Limit && l.Stamp.At < s.Since {
+			continue // a slow response from before the limit changed
+		}
+		s.describe(limit, hearsay, l)
 		if limit.Remaining < 0 {
 			continue
 		}
@@ -144,14 +148,15 @@ func shadowed(s *Stated, limit *dialect.Limit, all []dialect.Limit) bool {
 	return false
 }
 
-// describe records a quota's size, and a first idea of its shape.
-func (s *Stated) describe(limit *dialect.Limit, hearsay bool, now store.Time) {
-	window := limit.Window
+// describe records a quota's size, and checks a reading against its shape.
+func (s *Stated) describe(limit *dialect.Limit, hearsay bool, l *Lesson) {
+	now, window := l.At, limit.Window
 	if limit.Assumed && s.Current(now) && s.Limit == limit.Limit {
 		window = s.Window // an earlier response may have shown it
 	}
-	if s.Limit != limit.Limit || s.Window != window || s.Hearsay != hearsay || !s.Current(now) {
-		*s = Stated{Seen: now, Limit: limit.Limit, Window: window, Capacity: limit.Limit, Hearsay: hearsay, Shape: s.Shape, Sure: s.Sure}
+	first := s.Limit != limit.Limit || s.Window != window || s.Hearsay != hearsay || !s.Current(now)
+	if first {
+		*s = Stated{Seen: now, Since: l.Stamp.At, Limit: limit.Limit, Window: window, Capacity: limit.Limit, Hearsay: hearsay, Shape: s.Shape, Sure: s.Sure}
 	}
 	if hearsay || now.Sub(s.Seen) > time.Hour {
 		s.Seen = now
@@ -164,33 +169,35 @@ func (s *Stated) describe(limit *dialect.Limit, hearsay bool, now store.Time) {
 		}
 		return
 	}
-	implied, slack := s.implied(limit)
-	if !s.Sure && implied > s.Limit+slack {
-		s.Shape = Fixed // a bucket would be full sooner
+	if s.Shape != Bucket {
+		return
 	}
-	switch {
-	case s.Shape != Bucket || implied > s.Limit-slack:
-		s.Capacity = s.Limit
-	case math.Abs(implied-s.Capacity) > slack:
-		s.Capacity = min(s.Limit, max(implied, s.rate(), 1))
+	switch least, most := s.implied(limit); {
+	case least <= s.Capacity && s.Capacity <= most:
+	case first && most < s.Limit:
+		s.Capacity = min(s.Limit, max(1, (least+most)/2))
+	default:
+		// Whatever it is, it is safe to expect nothing back before the reset.
+		s.Shape, s.Sure, s.Capacity = Fixed, false, s.Limit
 	}
 }
 
-// implied returns the capacity of a bucket that would give this reading, and how
-// far rounding may put that off.
-func (s *Stated) implied(limit *dialect.Limit) (capacity, slack float64) {
-	return limit.Remaining + limit.Reset.Seconds()*s.rate(),
-		max(1, limit.Grain) + (2*limit.ResetGrain+transit).Seconds()*s.rate()
+// implied bounds the capacity of a bucket that would give this reading.
+func (s *Stated) implied(limit *dialect.Limit) (least, most float64) {
+	capacity := limit.Remaining + limit.Reset.Seconds()*s.rate()
+	slack := limit.Grain/2 + (2*limit.ResetGrain+transit).Seconds()*s.rate() + s.Limit/200
+	return capacity - slack, capacity + 1 + slack // a remainder is rounded down
 }
 
-// level returns what was left. Where the reset is finer than the remainder, as
-// with a few requests a minute, it gives the fraction.
-func (s *Stated) level(limit *dialect.Limit) float64 {
-	if s.Shape != Bucket || limit.Reset < 0 || limit.ResetGrain.Seconds()*s.rate() >= max(1, limit.Grain)/2 {
-		return limit.Remaining
+// level returns what was left, and how far that may be off. Where the reset is
+// finer than the remainder, as with a few requests a minute, it gives the fraction.
+func (s *Stated) level(limit *dialect.Limit) (level, grain float64) {
+	grain, fine := max(1, limit.Grain), limit.ResetGrain.Seconds()*s.rate()
+	if s.Shape != Bucket || s.Capacity != s.Limit || limit.Reset < 0 || fine >= grain/2 {
+		return limit.Remaining, grain
 	}
-	fine := s.Capacity - (limit.Reset+limit.ResetGrain).Seconds()*s.rate()
-	return max(limit.Remaining-limit.Grain/2, min(fine, limit.Remaining+max(1, limit.Grain/2)))
+	level = s.Capacity - limit.Reset.Seconds()*s.rate() - fine
+	return max(limit.Remaining-limit.Grain/2, min(level, limit.Remaining+max(1, limit.Grain/2))), fine
 }
 
 // compare sets a reading against the anchor. Two readings of a quota that was
@@ -200,19 +207,27 @@ func (s *Stated) compare(limit *dialect.Limit, unit store.Unit, l *Lesson) {
 		return
 	}
 	var (
-		tolerance = limit.ResetGrain + transit
-		span      = max(500*time.Millisecond, 3*tolerance, s.Window/1000)
-		then      = s.Anchor
-		now       = Reading{l.Stamp.Epoch, l.Stamp.At, l.Stamp.At.Add(limit.Reset), s.level(limit), l.Stamp.Taken[unit]}
-		elapsed   = now.At.Sub(then.At)
+		level, grain = s.level(limit)
+		tolerance    = limit.ResetGrain + transit
+		span         = max(500*time.Millisecond, 3*tolerance, s.Window/1000, seconds(3*grain/s.rate()))
+		then         = s.Anchor
+		now          = Reading{l.Stamp.Epoch, l.Stamp.At, l.Stamp.At.Add(limit.Reset), level, l.Stamp.Taken[unit], l.Stamp.Refused}
+		elapsed      = now.At.Sub(then.At)
 	)
+	if !s.Sure && s.Shape != Bucket {
+		span = max(500*time.Millisecond, 3*tolerance)
+	}
 	if unit == store.Requests {
-		now.Taken -= float64(l.Stamp.Refused)
+		if now.Taken -= float64(l.Stamp.Refused); l.refused() {
+			now.Taken--
+		}
+	} else if l.refused() {
+		now.Taken -= l.Cost[unit]
 	}
 	if then.Epoch == now.Epoch && elapsed < span {
 		return
 	}
-	if limit.Reset < 2*span {
+	if limit.Reset < min(2*span, s.Window/4) {
 		// It is too nearly whole to matter, and not worth a write to the store.
 		s.Anchor, s.Neighbour = Reading{}, 0
 		return
@@ -221,45 +236,58 @@ func (s *Stated) compare(limit *dialect.Limit, unit store.Unit, l *Lesson) {
 	if then.Epoch != now.Epoch || now.At.Add(tolerance) >= then.Whole {
 		return
 	}
+	switch noise := grain + min(l.Cost[unit], transit.Seconds()*s.rate()); {
+	case now.Refused > then.Refused+1: // what the fleet took is in doubt
+	case s.Shape == Bucket, s.Shape == Sliding && (l.refused() || s.Neighbour > 0):
+		s.findNeighbour(&then, &now, noise)
+	case !l.refused() && now.Taken-then.Taken > 2*tolerance.Seconds()*s.rate():
+		s.findShape(&then, &now, limit, tolerance)
+	}
+}
 
-	taken := now.Taken - then.Taken
-	if l.Verdict.Kind == dialect.Success && taken/s.rate() > 2*tolerance.Seconds() {
-		implied, slack := s.implied(limit)
-		restarted := limit.Reset > s.Window-tolerance
-		switch {
-		case now.Whole.Sub(then.Whole).Abs() <= tolerance:
-			s.Shape = Fixed
-		case restarted && (s.Shape == Sliding || implied > s.Limit+slack):
-			s.Shape = Sliding
-		default:
-			s.Shape = Bucket
+// findShape tells the shapes apart by how calls moved the time of the reset.
+func (s *Stated) findShape(then, now *Reading, limit *dialect.Limit, tolerance time.Duration) {
+	least, most := s.implied(limit)
+	before := then.Level + then.Whole.Sub(then.At).Seconds()*s.rate()
+	switch s.Sure = true; {
+	case now.Whole.Sub(then.Whole).Abs() <= tolerance:
+		s.Shape = Fixed
+	case limit.Reset > s.Window-tolerance:
+		s.Shape = Sliding
+	case least-1 <= before && before <= most && least <= s.Limit:
+		if s.Shape = Bucket; most < s.Limit {
+			s.Capacity = max(1, (least+most)/2)
 		}
-		s.Sure = true
 	}
+}
 
-	if s.Shape != Bucket || s.Window > longWindow {
-		s.Neighbour = 0
-		return
-	}
-	missing := then.Level + s.rate()*elapsed.Seconds() - taken - now.Level
-	if noise := max(1, limit.Grain) + l.Cost[unit]; missing < noise {
+// findNeighbour takes a shortfall beyond the noise for the work of another client.
+func (s *Stated) findNeighbour(then, now *Reading, noise float64) {
+	elapsed := now.At.Sub(then.At).Seconds()
+	missing := then.Level + s.rate()*elapsed - (now.Taken - then.Taken) - now.Level
+	if missing < noise || s.Window > longWindow || s.Shape == Sliding && now.Level > 1+s.Limit/25 {
 		missing = 0
 	}
 	// Quick to give way and slower to take back, since a mistake costs refusals.
-	rate := min(missing/elapsed.Seconds(), 0.9*s.rate())
+	rate := min(missing/elapsed, 0.9*s.rate())
 	if s.Neighbour = max(rate, (rate+s.Neighbour)/2); s.Neighbour < s.rate()/100 {
 		s.Neighbour = 0
 	}
 }
 
 func (s *Stated) observation(slot int, limit *dialect.Limit, l *Lesson) store.Observation {
-	o := store.Observation{
-		Bucket: mirrorBucket + uint8(slot),
-		Stamp:  l.Stamp,
-		Debt:   max(0, s.Capacity-s.level(limit)) + l.Unbilled[unitOf(slot)],
+	level, _ := s.level(limit)
+	o := store.Observation{Bucket: mirrorBucket + uint8(slot), Stamp: l.Stamp, Debt: max(0, s.Capacity-level) + l.Unbilled[unitOf(slot)]}
+	if l.refused() && l.Latest.Epoch == l.Stamp.Epoch && l.Latest.Taken[store.Requests] > l.Stamp.Taken[store.Requests] && l.Latest.At.Sub(l.Stamp.At) < transit {
+		// Calls admitted together arrive in any order, and one that came early must
+		// not undo what a refusal has shown.
+		o.Stamp.Taken = l.Latest.Taken
 	}
 	if limit.Reset >= 0 {
 		o.Reset = l.Stamp.At.Add(limit.Reset + limit.ResetGrain + min(transit, s.Window/20))
+		if wait := l.Verdict.Wait; l.refused() && wait >= limit.Reset-limit.ResetGrain {
+			o.Reset = min(o.Reset, l.At.Add(wait)) // so that the first call after the pause counts in the new window
+		}
 	}
 	return o
 }
@@ -277,7 +305,10 @@ func (s *Stated) quota(slot int, largest float64) store.Quota {
 		q.Capacity -= min(reserve, s.Capacity/50) // here a reserve is lost with each window
 		return q
 	}
-	q.Rate = s.rate() - s.Neighbour
+	if q.Rate = s.rate(); s.Shape == Sliding {
+		return q // the even pace has the margin
+	}
+	q.Rate -= s.Neighbour
 	reserve = max(reserve, transit.Seconds()*s.rate())
 	if s.Neighbour > 0 {
 		reserve += 1 + transit.Seconds()*s.Neighbour
@@ -286,13 +317,22 @@ func (s *Stated) quota(slot int, largest float64) store.Quota {
 	return q
 }
 
-// even describes the bucket that spreads calls evenly over a sliding window. A
-// burst would leave it dry for a whole window, with the mirror none the wiser.
+// even describes the bucket that spreads calls over a window.
+//
+// A burst would leave a sliding window dry for all its length, with the mirror none
+// the wiser. A fixed one may be spent early, but not all at once: responses can
+// correct the mirror only if calls arrive in about the order of their admission.
 func (s *Stated) even(slot int, largest float64) store.Quota {
-	unit := unitOf(slot)
-	rate := s.rate() * 0.99
-	if unit != store.Requests {
-		rate *= max(0.5, 1-largest/s.Limit/2)
+	unit, size := unitOf(slot), max(1, largest)
+	q := store.Quota{ID: evenBucket + uint8(slot), Unit: unit}
+	if s.Shape == Fixed {
+		q.Rate = max(8*s.rate(), 20*size)
+		q.Capacity = size + q.Rate*lateness.Seconds()/10
+		return q
 	}
-	return store.Quota{ID: evenBucket + uint8(slot), Unit: unit, Rate: rate, Capacity: max(1, largest) + rate*lateness.Seconds()}
+	if q.Rate = (s.rate() - s.Neighbour) * 0.99; unit != store.Requests {
+		q.Rate *= max(0.5, 1-largest/s.Limit/4)
+	}
+	q.Capacity = size + q.Rate*lateness.Seconds()
+	return q
 }

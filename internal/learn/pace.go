@@ -16,15 +16,18 @@ type Pace struct {
 	Ramped store.Time `json:"ramped,omitzero"`
 	Taken  float64    `json:"taken,omitzero"` // calls admitted when it last rose
 
-	Rate   float64 `json:"rate,omitzero"`   // calls a second
-	Stated bool    `json:"stated,omitzero"` // Rate is the stated one, enforced over a shorter window
-	Doubts int     `json:"doubts,omitzero"` // refusals in a row that came while under Rate
+	Rate float64 `json:"rate,omitzero"` // calls a second
 
-	// A measurement runs from First. Between it and Last, the pace has allowed
-	// Allowed calls.
-	First   Mark    `json:"first,omitzero"`
-	Last    Mark    `json:"last,omitzero"`
-	Allowed float64 `json:"allowed,omitzero"`
+	// Doubts counts measurements in a row that have lowered Rate, and Doubted is
+	// what the first of them left.
+	Doubts  int     `json:"doubts,omitzero"`
+	Doubted float64 `json:"doubted,omitzero"`
+
+	// A measurement runs from First. Idle is the time since then in which, to judge
+	// by the pace that was set at Last, nobody was asking.
+	First Mark          `json:"first,omitzero"`
+	Last  Mark          `json:"last,omitzero"`
+	Idle  time.Duration `json:"idle,omitzero"`
 
 	Backoff time.Duration `json:"backoff,omitzero"` // the last pause that the server did not ask for
 }
@@ -35,6 +38,7 @@ type Mark struct {
 	At       store.Time `json:"at,omitzero"`
 	Resume   store.Time `json:"resume,omitzero"` // the end of the pause that followed
 	Accepted float64    `json:"accepted,omitzero"`
+	Pace     float64    `json:"pace,omitzero"`  // at which calls resumed
 	Exact    bool       `json:"exact,omitzero"` // room for one call came back just at Resume
 }
 
@@ -55,7 +59,7 @@ func (k *Knowledge) rate(at *store.Stamp) float64 {
 	p := &k.Pace
 	switch {
 	case p.Rate > 0:
-		return p.probing(at)
+		return p.probing(at, k.told(at.At))
 	case p.Ramp > 0:
 		return p.Ramp
 	case k.told(at.At):
@@ -68,9 +72,9 @@ func (k *Knowledge) rate(at *store.Stamp) float64 {
 // probing returns the pace under a measured rate. It passes that rate only after
 // both enough calls and enough time, which bounds the share of calls refused and
 // of time paused, and then gains on it quickly in case the limit was raised.
-func (p *Pace) probing(at *store.Stamp) float64 {
-	under, calls, period := 0.02, 25.0, 15*time.Second
-	if p.Stated {
+func (p *Pace) probing(at *store.Stamp, told bool) float64 {
+	under, calls, period := 0.02, 20.0, 15*time.Second
+	if told { // a raised limit would show in the headers
 		under, calls, period = 0.01, 100, time.Minute
 	}
 	progress := at.At.Sub(p.Last.Resume).Seconds() / period.Seconds()
@@ -78,7 +82,7 @@ func (p *Pace) probing(at *store.Stamp) float64 {
 		progress = min(progress, (accepted(at)-p.Last.Accepted)/calls)
 	}
 	progress = max(0, progress)
-	return min(fastestRamp, p.Rate*(1+under*(progress*progress-1)))
+	return min(fastestRamp, p.Rate*math.Exp(min(20, under*(progress*progress-1))))
 }
 
 func accepted(s *store.Stamp) float64 { return s.Taken[store.Requests] - float64(s.Refused) }
@@ -86,12 +90,16 @@ func accepted(s *store.Stamp) float64 { return s.Taken[store.Requests] - float64
 // paceQuota describes the bucket that keeps to a rate. Until something has been
 // refused, it lets a quarter of a second's calls go together.
 func (k *Knowledge) paceQuota(rate float64) store.Quota {
-	burst := 1 + rate*lateness.Seconds()
-	if k.Pace.Last.At == 0 {
+	burst := 1 + slack(rate)
+	if k.Total == 0 {
 		burst = max(slowestStart, rate/4)
 	}
 	return store.Quota{ID: PaceBucket, Unit: store.Requests, Rate: rate, Capacity: burst}
 }
+
+// slack returns the part of a call by which a bucket lets a late timer catch up.
+// At low rates that is next to nothing, since the provider may allow no burst.
+func slack(rate float64) float64 { return rate * min(lateness.Seconds(), 0.002+0.0015*rate) }
 
 // Press speeds up a ramp for which calls are waiting. Time alone does not: each
 // step needs a call that went at the last one.
@@ -108,76 +116,76 @@ func (k *Knowledge) Press(at *store.Stamp) {
 	p.Ramped, p.Taken = at.At, at.Taken[store.Requests]
 }
 
-// measure takes a refusal for a rate limit, of which the pause is known. The
-// provider had no room at both ends of a measurement, so what it accepted in
-// between is its rate, provided that we kept asking.
+// measure takes a refusal for a rate limit. The provider had no room at both ends
+// of a measurement, so what it accepted in between is its rate, provided that we
+// kept asking.
 func (k *Knowledge) measure(l *Lesson, mark Mark) {
 	p := &k.Pace
 	pace := k.rate(&l.Stamp)
 	if p.Last.Epoch != mark.Epoch {
-		p.First, p.Last = Mark{}, Mark{}
+		p.First, p.Last, p.Idle = mark, mark, 0
 	}
-	first, last := p.First, p.Last
-	if pace > 0 {
-		p.Allowed += min(pace, max(p.Rate, p.start(l))) * max(0, mark.At.Sub(last.Resume).Seconds())
+	if p.Last.Pace > 0 {
+		gap := max(1/p.Last.Pace, l.Latency.Seconds()/float64(max(1, l.Stamp.InFlight)))
+		p.Idle += max(0, mark.At.Sub(p.Last.Resume)-seconds((mark.Accepted-p.Last.Accepted+1)*gap))
 	}
-	calls := mark.Accepted - first.Accepted
-	busy := first.At != 0 && calls >= p.Allowed/2-1
-	elapsed, enough := mark.At.Sub(first.At), 6.0
-	if first.Exact && mark.Exact {
-		elapsed, enough = mark.Resume.Sub(first.Resume), 2
+	calls, elapsed, enough := mark.Accepted-p.First.Accepted, mark.At.Sub(p.First.At), 6.0
+	if p.First.Exact && mark.Exact {
+		elapsed, enough = mark.Resume.Sub(p.First.Resume), 2
 	}
-	p.Last = mark
 
+	restart := true
 	switch stated := k.statedRate(l.At); {
 	case stated > 0 && p.Rate == 0 && p.Doubts == 0 && mark.Accepted > 0 && pace > stated:
-		p.Rate, p.Stated = stated, true
-	case !busy || elapsed <= 0:
-	case calls < enough:
-		// Too few to learn from, but they show that the last pace was too fast.
-		if p.Rate == 0 {
-			p.setRamp(p.start(l), l)
-			if calls > 0 {
-				p.Ramp = min(p.Ramp, calls/elapsed.Seconds())
-			}
-		}
-		return
+		p.Rate = stated // perhaps it is only enforced over a shorter window
+	case p.Idle > elapsed/4:
+	case calls < enough || mark.Accepted <= p.Last.Accepted || elapsed <= 0:
+		restart = p.First.At == mark.At
 	default:
-		p.adopt(calls/elapsed.Seconds(), pace, stated)
+		p.adopt(calls/elapsed.Seconds(), pace)
 	}
-	p.First, p.Allowed = mark, 0
-	if p.Rate == 0 {
-		p.setRamp(p.start(l), l)
+
+	if mark.Pace = p.Rate; p.Rate == 0 {
+		// Half of what was being sent, but at least one call for each such pause, and
+		// no more than the few calls that a measurement has seen so far.
+		mark.Pace = 1 / max(mark.Resume.Sub(mark.At), time.Millisecond).Seconds()
+		if l.Latency > 0 {
+			mark.Pace = max(mark.Pace, float64(l.Stamp.InFlight)/l.Latency.Seconds()/2)
+		}
+		if !restart && calls > 0 && elapsed > 0 {
+			mark.Pace = min(mark.Pace, calls/elapsed.Seconds())
+		}
+		p.setRamp(mark.Pace, mark.Resume, l)
+	}
+	if p.Last = mark; restart {
+		p.First, p.Idle = mark, 0
 	}
 }
 
-// adopt takes a measured rate. Refusals that keep coming however much we slow
-// down are not about rate, and heeding them would slow us to a stop.
-func (p *Pace) adopt(rate, pace, stated float64) {
-	if pace >= p.Rate {
-		p.Doubts = 0
-	} else if p.Doubts++; p.Doubts > 3 {
-		p.Rate, p.Stated, p.Doubts = 0, false, 1
-		return
-	}
-	if p.Stated = math.Abs(rate-stated) < stated/20 && pace >= stated; p.Stated {
-		rate = stated
+// adopt takes a measured rate, given the pace at which the refusal came.
+func (p *Pace) adopt(rate, pace float64) {
+	switch {
+	case p.Rate == 0:
+	case pace >= p.Rate:
+		// After long probing the mean says little. If this is too much, the next
+		// refusal comes soon and gives a sharp measurement.
+		rate, p.Doubts = max(rate, 0.9*min(pace, 2*rate), 0.7*p.Rate), 0
+	default:
+		// A window gives room back unevenly, so a short measurement can be far off.
+		rate = max(0.6*p.Rate, min(rate, p.Rate))
+		if p.Doubts++; p.Doubts == 1 {
+			p.Doubted = rate
+		} else if p.Doubts > 6 && rate < p.Doubted/4 {
+			// Refusals that keep coming however much we slow down are not about
+			// rate, and heeding them would slow us to a stop.
+			rate, p.Doubts, p.Doubted = 0, 1, 2*p.Doubted
+		}
 	}
 	p.Rate = rate
 }
 
-// start returns a pace for the calls that follow a pause when no rate is known:
-// half of what was being sent, and at least one call for each such pause.
-func (p *Pace) start(l *Lesson) float64 {
-	rate := 1 / max(p.Last.Resume.Sub(p.Last.At), time.Millisecond).Seconds()
-	if l.Latency > 0 {
-		rate = max(rate, float64(l.Stamp.InFlight)/l.Latency.Seconds()/2)
-	}
-	return min(rate, fastestRamp)
-}
-
-func (p *Pace) setRamp(rate float64, l *Lesson) {
-	p.Ramp, p.Ramped, p.Taken = rate, p.Last.Resume, l.Stamp.Taken[store.Requests]
+func (p *Pace) setRamp(rate float64, from store.Time, l *Lesson) {
+	p.Ramp, p.Ramped, p.Taken = min(rate, fastestRamp), from, l.Stamp.Taken[store.Requests]
 }
 
 // backoff returns a pause for a refusal that named none. Five with nothing
@@ -190,9 +198,9 @@ func (p *Pace) backoff(l *Lesson, again bool) time.Duration {
 	case again:
 		p.Backoff = max(4*l.Backoff, 3*p.Backoff)
 	case p.Rate > 0:
-		p.Backoff = seconds(1.5 / p.Rate)
+		p.Backoff = seconds(1 / p.Rate)
 	default:
-		p.Backoff = l.Backoff
+		p.Backoff = max(l.Backoff, p.Backoff/3) // just short of the one that last worked
 	}
 	p.Backoff = min(p.Backoff, 72*l.Backoff, time.Minute)
 	return p.Backoff

@@ -68,7 +68,7 @@ func (r *Rules) Plan(plan *store.Plan, k *Knowledge, at *store.Stamp, largest *s
 			continue
 		}
 		plan.Buckets = append(plan.Buckets, s.quota(slot, largest[unitOf(slot)]))
-		if s.Shape == Sliding && s.Window <= longWindow {
+		if s.Shape != Bucket && s.Window <= longWindow {
 			plan.Buckets = append(plan.Buckets, s.even(slot, largest[unitOf(slot)]))
 		}
 	}
