@@ -123,7 +123,7 @@ func (p *Permit) Finish(outcome Outcome) {
 	report := instance.Report{
 		At: time.Now(), Judged: true, Release: true, Finished: true, Backoff: setting.DefaultBackoff,
 		HasUsage: outcome.InputTokens > 0 || outcome.OutputTokens > 0,
-		Usage:    dialect.Usage{Input: outcome.InputTokens, Output: outcome.OutputTokens},
+		Usage:    dialect.Usage{Input: max(0, outcome.InputTokens), Output: max(0, outcome.OutputTokens)},
 	}
 	if outcome.Err != nil {
 		decision := retry.Classify(outcome.Err)
@@ -136,8 +136,12 @@ func (p *Permit) Finish(outcome Outcome) {
 // WithPermit returns a context for work done under a permit. A call made with that
 // context, through the same Resolver, borrows the permit's slot instead of taking
 // a second, so nested work is not counted twice and cannot wait for itself. While
-// the slot is on loan, further calls wait for it or for one of their own. They are
-// all still held to the rates, and to the limit of their pool if that is another.
+// the slot is on loan, further calls wait for it or for one of their own.
+//
+// Nested calls are still held to the rates. A call for a pool in which none of the
+// permits around it has a slot also needs one there, so nest pools in one order, as
+// with locks: work that fills pool A and calls B can wait for ever on work that
+// fills B and calls A.
 func WithPermit(ctx context.Context, p *Permit) context.Context {
 	if p == nil {
 		return ctx

@@ -36,7 +36,7 @@ func onlooker[T any](fn func(*Resolver) (T, error)) (result T, err error) {
 		return result, err
 	}
 	defer r.Close() //nolint:errcheck // it has joined nothing, so it has nothing to lose
-	if d := process.resolver.Load(); d != nil && d.instance().Store.String() == r.instance().Store.String() {
+	if d := openDefault(); d != nil && d.instance().Store.String() == r.instance().Store.String() {
 		*opaque.Of[*instance.Instance](r) = d.instance()
 	}
 	return fn(r)

@@ -87,10 +87,7 @@ func (r *Resolver) Coordinator() *coordinator.Coordinator { return r.coordinator
 // Close refuses the calls that wait with [ErrClosed], and leaves the fleet. Calls
 // in flight no longer count, so let them end first. A process that exits without
 // Close loses nothing.
-func (r *Resolver) Close() error {
-	process.resolver.CompareAndSwap(r, nil)
-	return r.coordinator.Close()
-}
+func (r *Resolver) Close() error { return r.coordinator.Close() }
 
 // process holds the default Resolver.
 var process struct {
@@ -100,15 +97,23 @@ var process struct {
 	snapshot func() RuntimeSnapshot
 }
 
+// openDefault returns the default Resolver, or nil if none is open.
+func openDefault() *Resolver {
+	if r := process.resolver.Load(); r != nil && !r.instance().Closed() {
+		return r
+	}
+	return nil
+}
+
 // Default returns the Resolver of every Transport that is given none. It is made
 // from the environment on first use, and again after it has been closed.
 func Default() (*Resolver, error) {
-	if r := process.resolver.Load(); r != nil {
+	if r := openDefault(); r != nil {
 		return r, nil
 	}
 	process.mu.Lock()
 	defer process.mu.Unlock()
-	if r := process.resolver.Load(); r != nil {
+	if r := openDefault(); r != nil {
 		return r, nil
 	}
 	r, err := New(Config{RuntimeSnapshot: process.snapshot})
@@ -122,7 +127,7 @@ func SetRuntimeSnapshotProvider(provider func() RuntimeSnapshot) {
 	process.mu.Lock()
 	defer process.mu.Unlock()
 	process.snapshot = provider
-	if r := process.resolver.Load(); r != nil {
+	if r := openDefault(); r != nil {
 		r.instance().SetOutside(outside(provider))
 	}
 }

@@ -45,10 +45,10 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 	}
 	w.entry = scheduler.Entry[*Permit]{Value: w, Lane: scheduler.Lane(req.Operation), Priority: req.Priority, Place: req.Place}
 	w.deadline, _ = ctx.Deadline()
-	lender := permitIn(ctx)
+	scope := scopeOf(ctx)
 
 	in.mu.Lock()
-	if err := in.enqueueLocked(w, req, lender, now); err != nil {
+	if err := in.enqueueLocked(w, req, scope, now); err != nil {
 		in.unlock()
 		return nil, err
 	}
@@ -76,13 +76,15 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 	return w, nil
 }
 
-func (in *Instance) enqueueLocked(w *Permit, req *Request, lender *Permit, now time.Time) error {
+func (in *Instance) enqueueLocked(w *Permit, req *Request, scope *scope, now time.Time) error {
 	if in.closed {
 		return ErrClosed
 	}
 	p := in.poolLocked(req.Pool, now)
 	if req.Rules != nil {
-		p.rules = *req.Rules
+		if p.rules != *req.Rules {
+			p.rules, p.reported = *req.Rules, 0
+		}
 	} else if err := in.governLocked(p, req.Tier); err != nil {
 		return err
 	}
@@ -92,7 +94,7 @@ func (in *Instance) enqueueLocked(w *Permit, req *Request, lender *Permit, now t
 	}
 	p.queue.Push(&w.entry)
 	in.holding.Queued++
-	if lender != nil && lender.in == in {
+	if lender := scope.lenderFor(w); lender != nil {
 		in.askLoanLocked(w, lender)
 	}
 
@@ -101,6 +103,9 @@ func (in *Instance) enqueueLocked(w *Permit, req *Request, lender *Permit, now t
 	if !p.marked && p != in.current && !w.try && p.queue.Len() < 2*p.reported {
 		room := in.roomLocked()
 		if room[w.entry.Lane] <= 0 || p.obstacle != store.Clear && p.queue.Front(now, &room) != &w.entry {
+			if room[w.entry.Lane] <= 0 {
+				in.stalled[p] = struct{}{}
+			}
 			in.tellLocked(w, &room, now)
 			return nil
 		}
@@ -146,57 +151,4 @@ func (in *Instance) dismissLocked(w *Permit, err error) {
 
 func (in *Instance) refuseLocked(w *Permit, why error, hold Hold) {
 	in.dismissLocked(w, in.Policy.Fail(&Refusal{Why: why, Hold: hold, Pool: w.pool.id}))
-}
-
-// tellLocked deals with a call that has been found unable to go at once.
-func (in *Instance) tellLocked(w *Permit, room *scheduler.Room, now time.Time) {
-	switch {
-	case in.turnAwayLocked(w, now):
-	case w.try:
-		in.refuseLocked(w, ErrBusy, in.holdLocked(w, room))
-	default:
-		w.told = true
-		in.told++
-		if in.trimLocked(w); w.state == waiting && in.observed() {
-			in.events = append(in.events, Event{Kind: Queued, Pool: w.pool.id, Priority: w.entry.Priority, Hold: in.holdLocked(w, room)})
-		}
-	}
-}
-
-// turnAwayLocked refuses a call for which waiting is surely no use.
-func (in *Instance) turnAwayLocked(w *Permit, now time.Time) bool {
-	p := w.pool
-	hold, until := p.hold, p.hold.Until
-	switch {
-	case hold.Cause == Spent:
-		in.refuseLocked(w, ErrQuotaSpent, hold)
-	case !hold.certain:
-		return false
-	case hold.Cause == Pause && until.Sub(now) > w.maxWait:
-		in.refuseLocked(w, ErrPaused, hold)
-	case hold.Cause != Pause && hold.unit != store.Requests && w.estimate.Text < hold.size:
-		return false // a smaller call may fit sooner
-	case hold.daily && until.Sub(now) > w.maxWait:
-		in.refuseLocked(w, ErrQuotaSpent, hold)
-	case !w.deadline.IsZero() && w.deadline.Before(until):
-		in.refuseLocked(w, context.DeadlineExceeded, hold)
-	default:
-		return false
-	}
-	return true
-}
-
-// trimLocked keeps the queue within its bound, now that w has joined it, by
-// refusing the newest call of the lowest priority.
-func (in *Instance) trimLocked(w *Permit) {
-	if in.told <= in.Policy.MaxQueue {
-		return
-	}
-	least := &w.entry
-	for p := range in.allPools {
-		if e := p.queue.Least(); e != nil && e.Value.told && e.Lesser(least) {
-			least = e
-		}
-	}
-	in.refuseLocked(least.Value, ErrQueueFull, Hold{Cause: Queue, Limit: float64(in.Policy.MaxQueue)})
 }

@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/scheduler"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -17,17 +16,9 @@ type dispatcher struct {
 	rested   sync.Cond
 	current  *pool
 	pulse    pool    // stands for a heartbeat
-	marks    []*pool // the pools that need a step, from marks[head] on
-	head     int
+	marks    []*pool // the pools that need a step, oldest first
 
-	// Stalled pools wait for something that all pools share: the total, or the cap
-	// of an operation. When some comes free, a round of retries offers it to them
-	// in order of priority.
-	stalled   map[*pool]struct{}
-	round     uint64
-	retrying  bool
-	fleetFull bool // as found in this round
-
+	stalls
 	exchange
 }
 
@@ -39,50 +30,30 @@ func (in *Instance) markLocked(p *pool) {
 	}
 }
 
-func (in *Instance) retryStalledLocked() {
-	if len(in.stalled) > 0 {
-		in.round++
-		in.retrying, in.fleetFull = true, false
+// unmarkLocked takes a pool off the list. If it is marked again it goes to the
+// back, so a busy pool cannot keep the others, or the heartbeat, from their turn.
+func (in *Instance) unmarkLocked(p *pool) {
+	if p.marked {
+		i := slices.Index(in.marks, p)
+		in.marks, p.marked = slices.Delete(in.marks, i, i+1), false
 	}
 }
 
 // nextLocked returns the pool whose step is due, or nil.
 func (in *Instance) nextLocked(now time.Time) *pool {
-	for in.head < len(in.marks) && !in.marks[in.head].marked {
-		in.head++
-	}
-	if in.head >= len(in.marks)/2 {
-		in.marks, in.head = slices.Delete(in.marks, 0, in.head), 0
-	}
-	var next *pool
-	if len(in.marks) > 0 {
-		next = in.marks[in.head]
-	}
-	if !in.retrying {
-		return next
-	}
-
-	var (
-		room = in.roomLocked()
-		best *scheduler.Entry[*Permit]
-	)
-	for p := range in.stalled {
-		if p.tried == in.round || in.fleetFull && p.obstacle == store.FleetFull {
-			continue
-		}
-		if e := p.queue.Front(now, &room); e != nil && (best == nil || e.Before(best, now)) {
-			best = e
+	retry := in.nextRetryLocked(now)
+	switch {
+	case len(in.marks) == 0 && retry == nil:
+		return nil
+	case len(in.marks) == 0:
+		return retry.Value.pool
+	case retry != nil:
+		room := in.roomLocked()
+		if e := in.marks[0].queue.Front(now, &room); e != nil && retry.Before(e, now) {
+			return retry.Value.pool
 		}
 	}
-	if in.retrying = best != nil; best == nil {
-		return next
-	}
-	if next != nil {
-		if e := next.queue.Front(now, &room); e == nil || e.Before(best, now) {
-			return next
-		}
-	}
-	return best.Value.pool
+	return in.marks[0]
 }
 
 // driveLocked runs the steps that are due, unless someone else is doing so. It
@@ -94,7 +65,7 @@ func (in *Instance) driveLocked() {
 		return
 	}
 	in.driving = true
-	for steps := 0; in.head < len(in.marks) || in.retrying; steps++ {
+	for steps := 0; len(in.marks) > 0 || in.retrying; steps++ {
 		now := time.Now()
 		p := in.nextLocked(now)
 		if p == nil || in.closed {
@@ -143,15 +114,22 @@ func (in *Instance) wake(key store.Key) {
 	in.mu.Lock()
 	defer in.unlock()
 	if p := in.byKey[key]; p != nil {
-		in.markLocked(p)
+		in.rouseLocked(p)
 	} else if key == 0 {
 		for p := range in.allPools {
-			if p.queue.Len() > 0 {
-				in.markLocked(p)
-			}
+			in.rouseLocked(p)
 		}
 	}
 	in.driveLocked()
+}
+
+func (in *Instance) rouseLocked(p *pool) {
+	if p.queue.Len() == 0 {
+		return
+	}
+	if in.markLocked(p); p.obstacle == store.FleetFull {
+		in.retryStalledLocked() // a slot of the total is for our best call, in any pool
+	}
 }
 
 // alarmLocked arranges a pool's next step, in case no wake-up comes first.
@@ -192,7 +170,7 @@ func (in *Instance) flushAndUnlock(ctx context.Context, pools ...*pool) error {
 // Flush waits until the store has heard all that the instance has to say so far.
 func (in *Instance) Flush(ctx context.Context) error {
 	in.mu.Lock()
-	pending := slices.DeleteFunc(slices.Clone(in.marks[in.head:]), func(p *pool) bool { return !p.marked })
+	pending := slices.Clone(in.marks)
 	if in.current != nil {
 		pending = append(pending, in.current)
 	}

@@ -62,10 +62,11 @@ type Instance struct {
 
 	outside atomic.Pointer[func() Outside]
 
-	ctx  context.Context // ends at Close
-	stop context.CancelFunc
-	kick chan struct{} // hands the right to run steps to the instance's goroutine
-	done sync.WaitGroup
+	ctx   context.Context // ends at Close
+	stop  context.CancelFunc
+	kick  chan struct{} // hands the right to run steps to the instance's goroutine
+	nudge chan struct{} // tells that goroutine that there is outside work to watch
+	done  sync.WaitGroup
 
 	mu              sync.Mutex
 	started, closed bool
@@ -91,6 +92,7 @@ func New(config Config) *Instance {
 	in := &Instance{
 		Config:  config,
 		kick:    make(chan struct{}, 1),
+		nudge:   make(chan struct{}, 1),
 		pools:   make(map[store.Identity]*pool),
 		byKey:   make(map[store.Key]*pool),
 		aliases: make(map[store.Identity]store.Identity),
@@ -160,6 +162,7 @@ func (in *Instance) run() {
 			in.mu.Lock()
 			in.workLocked(time.Now().Add(wait))
 			in.unlock()
+		case <-in.nudge:
 		case <-timer.C:
 		}
 		in.lookOutside()
@@ -195,6 +198,9 @@ func (in *Instance) restateLocked() {
 		}
 	}
 }
+
+// Closed reports whether the instance has been closed.
+func (in *Instance) Closed() bool { return in.ctx.Err() != nil }
 
 // Close refuses the calls that wait and leaves the fleet, which frees the slots
 // of any calls still in flight. It may be called more than once.

@@ -17,22 +17,53 @@ type loan struct {
 	askers   *list.List
 }
 
-type permitKey struct{}
+// A scope lists the permits in a context, innermost first.
+type scope struct {
+	permit *Permit
+	outer  *scope
+}
+
+type scopeKey struct{}
 
 // WithPermit returns a context whose calls may borrow w's slot.
 func WithPermit(ctx context.Context, w *Permit) context.Context {
-	return context.WithValue(ctx, permitKey{}, w)
+	if w == nil {
+		return ctx
+	}
+	return context.WithValue(ctx, scopeKey{}, &scope{w, scopeOf(ctx)})
 }
 
-func permitIn(ctx context.Context) *Permit {
-	w, _ := ctx.Value(permitKey{}).(*Permit)
-	return w
+func scopeOf(ctx context.Context) *scope {
+	s, _ := ctx.Value(scopeKey{}).(*scope)
+	return s
+}
+
+// lenderFor returns the permit that w is to borrow from, or nil. One with a slot in
+// w's pool comes first, or w could wait for a slot that is waiting for w. The lock
+// of w's instance must be held.
+func (s *scope) lenderFor(w *Permit) (lender *Permit) {
+	for ; s != nil; s = s.outer {
+		switch l := s.permit; {
+		case l.in != w.in || l.state != inFlight:
+		case l.hasSlotIn(w.pool):
+			return l
+		case lender == nil:
+			lender = l
+		}
+	}
+	return lender
+}
+
+// hasSlotIn reports whether a permit in flight has a slot in a pool: its own, or
+// one that came with its loan.
+func (w *Permit) hasSlotIn(p *pool) bool {
+	for w.pool != p && w.borrows() {
+		w = w.lender
+	}
+	return w.pool == p
 }
 
 func (in *Instance) askLoanLocked(w, lender *Permit) {
-	if lender.state != inFlight {
-		return
-	}
 	if lender.askers == nil {
 		lender.askers = list.New()
 	}
@@ -47,7 +78,12 @@ func (in *Instance) lendLocked(lender *Permit) {
 	}
 	w, _ := lender.askers.Remove(lender.askers.Front()).(*Permit)
 	w.request, lender.borrower = nil, w
-	in.changeLaneLocked(w, scheduler.Express)
+	// A call that still needs a slot in its pool must not hold up one that has it.
+	if lender.hasSlotIn(w.pool) {
+		in.changeLaneLocked(w, scheduler.Foremost)
+	} else {
+		in.changeLaneLocked(w, scheduler.Express)
+	}
 }
 
 // recallLoanLocked takes back an offer, for a lender that has been released.

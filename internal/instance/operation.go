@@ -26,6 +26,10 @@ type Outside struct{ LLM, Requests, Subagents, Teams int }
 func (in *Instance) SetOutside(report func() Outside) {
 	if report != nil {
 		in.outside.Store(&report)
+		select {
+		case in.nudge <- struct{}{}:
+		default:
+		}
 		return
 	}
 	in.outside.Store(nil)
@@ -82,7 +86,7 @@ func use(active [Operations]int, outside Outside) Use {
 
 // room returns how many more calls of each operation the caps allow.
 func (policy *Policy) room(u *Use) scheduler.Room {
-	room := scheduler.Room{Direct: math.MaxInt32, scheduler.Express: math.MaxInt32}
+	room := scheduler.Room{Direct: math.MaxInt32, scheduler.Express: math.MaxInt32, scheduler.Foremost: math.MaxInt32}
 	for op := Direct + 1; op < Operations; op++ {
 		room[op] = min(policy.Caps[op]-u.Active[op], policy.Labelled-u.Labelled)
 	}

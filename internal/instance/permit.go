@@ -172,36 +172,6 @@ func (in *Instance) refundLocked(p *pool, cost *store.Cost, first store.Unit) {
 	in.markLocked(p)
 }
 
-// occupyLocked counts a permit's own slots as held, or with -1 as free.
-func (in *Instance) occupyLocked(w *Permit, n int) {
-	class := w.want.Level.Class()
-	if !w.want.HasSlot {
-		w.pool.held[class] += n
-	}
-	if !w.want.HasTotal {
-		in.holding.Held[class] += n
-		in.active[w.operation] += n
-		w.pool.active[w.operation] += n
-		if w.guessed {
-			in.holding.Guessed[class] += n
-		}
-	}
-}
-
-// vacateLocked frees the slots of a released permit, unless they are on loan.
-func (in *Instance) vacateLocked(w *Permit) {
-	if w.borrower != nil && w.borrower.state == waiting {
-		in.recallLoanLocked(w)
-	}
-	if w.borrower != nil {
-		return
-	}
-	in.occupyLocked(w, -1)
-	in.markLocked(w.pool)
-	in.retryStalledLocked()
-	in.endLoanLocked(w)
-}
-
 // Flush waits until the store has heard all that has been reported of the call.
 func (w *Permit) Flush(ctx context.Context) error {
 	w.in.mu.Lock()

@@ -45,6 +45,7 @@ type pool struct {
 	hold               Hold        // the obstacle, as callers are told of it
 	holdFrom, holdLast time.Time   // of an unbroken wait on a guess
 	checked            learn.Pause // the pause against which all waiters have been checked
+	checkedUntil       time.Time   // likewise, the end of a wait for a daily quota
 	pass               pass
 
 	held   store.Held
@@ -67,11 +68,11 @@ type pool struct {
 
 func (p *pool) idle() bool { return p.calls == 0 && p.held.Total() == 0 && p.queue.Len() == 0 }
 
-// waiters yields every call that waits. The loop may dismiss the one it is given.
+// waiters yields every call that waits, and the loop may dismiss it. That can move
+// another call to a new lane, so the loop runs over a copy.
 func (p *pool) waiters(yield func(*Permit) bool) {
-	room := scheduler.Room{1, 1, 1, 1, 1, 1}
-	for e := range p.queue.InOrder(time.Time{}, &room) {
-		if !yield(e.Value) {
+	for _, e := range slices.Collect(p.queue.All) {
+		if e.Value.state == waiting && !yield(e.Value) {
 			return
 		}
 	}
@@ -115,12 +116,12 @@ func (in *Instance) poolLocked(id store.Identity, now time.Time) *pool {
 
 // governLocked gives a pool its rules, if it has none for that tier.
 func (in *Instance) governLocked(p *pool, tier string) error {
-	if p.rules.Interval != 0 && (tier == "" || tier == p.tier) {
+	if p.rules.Interval != 0 && tier == p.tier {
 		return nil
 	}
 	rules, err := in.Policy.Rules(p.id, tier)
 	if err == nil {
-		p.rules, p.tier = rules, tier
+		p.rules, p.tier, p.reported = rules, tier, 0 // what held calls up may no longer
 	}
 	return err
 }

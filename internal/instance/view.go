@@ -55,7 +55,7 @@ func (in *Instance) Local(id store.Identity, rules *learn.Rules, plan *store.Pla
 func (in *Instance) Edit(ctx context.Context, id store.Identity, edit learn.Edit) error {
 	in.mu.Lock()
 	p := in.poolLocked(id, time.Now())
-	if err := in.governLocked(p, ""); err != nil {
+	if err := in.governLocked(p, p.tier); err != nil {
 		in.mu.Unlock()
 		return err
 	}

@@ -22,9 +22,9 @@ type Lane uint8
 
 const (
 	// Lanes is the number of lanes.
-	Lanes = 6
-	// Express is the lane that goes before all the others.
-	Express Lane = Lanes - 1
+	Lanes = 7
+	// Express goes before the ordinary lanes, and Foremost before Express.
+	Express, Foremost Lane = Lanes - 2, Lanes - 1
 
 	priorities = int(store.Critical) + 1
 )
@@ -53,8 +53,8 @@ func (e *Entry[T]) Level(now time.Time) store.Level {
 
 // Before reports whether e goes before other.
 func (e *Entry[T]) Before(other *Entry[T], now time.Time) bool {
-	if express := e.Lane == Express; express != (other.Lane == Express) {
-		return express
+	if e.Lane != other.Lane && max(e.Lane, other.Lane) >= Express {
+		return e.Lane > other.Lane
 	}
 	if a, b := e.Level(now), other.Level(now); a != b {
 		return a > b
@@ -73,7 +73,7 @@ func (e *Entry[T]) Lesser(other *Entry[T]) bool {
 // A Queue holds waiting calls. The zero value is empty. It does no locking.
 type Queue[T any] struct {
 	lists [Lanes * priorities]list[T]
-	used  uint32 // a bit for each list that is not empty
+	used  uint64 // a bit for each list that is not empty
 	len   int
 }
 
@@ -90,14 +90,7 @@ func (q *Queue[T]) Len() int { return q.len }
 // Push adds an entry that is in no Queue.
 func (q *Queue[T]) Push(e *Entry[T]) {
 	l := &q.lists[e.index()]
-	e.prev, e.next = l.back, nil
-	if l.back != nil && l.back.Seq > e.Seq {
-		// A retry, which belongs near the front.
-		for e.next = l.front; e.next.Seq < e.Seq; {
-			e.next = e.next.next
-		}
-		e.prev = e.next.prev
-	}
+	e.prev, e.next = l.gap(e.Seq)
 	*l.after(e.prev), *l.before(e.next) = e, e
 	l.len++
 	q.len++
@@ -112,6 +105,22 @@ func (q *Queue[T]) Remove(e *Entry[T]) {
 	q.len--
 	if l.len--; l.len == 0 {
 		q.used &^= 1 << e.index()
+	}
+}
+
+// gap returns the neighbours of an arrival. It looks from both ends, since a new
+// call belongs at the back and a retry near the front.
+func (l *list[T]) gap(seq uint64) (prev, next *Entry[T]) {
+	if l.back == nil || l.back.Seq <= seq {
+		return l.back, nil
+	}
+	for early, late := l.front, l.back; ; early, late = early.next, late.prev {
+		if early.Seq > seq {
+			return early.prev, early
+		}
+		if late.Seq <= seq {
+			return late, late.next
+		}
 	}
 }
 
@@ -131,7 +140,21 @@ func (l *list[T]) before(e *Entry[T]) **Entry[T] {
 
 // indexes yields the indexes of the lists that are not empty.
 func (q *Queue[T]) indexes(yield func(int) bool) {
-	for used := q.used; used != 0 && yield(bits.TrailingZeros32(used)); used &= used - 1 { //nolint:revive // the condition does the work
+	for used := q.used; used != 0; used &= used - 1 {
+		if !yield(bits.TrailingZeros64(used)) {
+			return
+		}
+	}
+}
+
+// All yields every entry, in no useful order. The loop must not change the Queue.
+func (q *Queue[T]) All(yield func(*Entry[T]) bool) {
+	for i := range q.indexes {
+		for e := q.lists[i].front; e != nil; e = e.next {
+			if !yield(e) {
+				return
+			}
+		}
 	}
 }
 
@@ -139,7 +162,7 @@ func (q *Queue[T]) indexes(yield func(int) bool) {
 type Room [Lanes]int
 
 // InOrder yields the entries, best first, passing over lanes that have no room.
-// The loop may lower room, and may remove the entry that it was given.
+// The loop may lower room, but must not change the Queue.
 func (q *Queue[T]) InOrder(now time.Time, room *Room) iter.Seq[*Entry[T]] {
 	return func(yield func(*Entry[T]) bool) {
 		var next [Lanes * priorities]*Entry[T]
@@ -164,11 +187,13 @@ func (q *Queue[T]) InOrder(now time.Time, room *Room) iter.Seq[*Entry[T]] {
 }
 
 // Front returns the best entry in a lane with room, or nil.
-func (q *Queue[T]) Front(now time.Time, room *Room) *Entry[T] {
-	for e := range q.InOrder(now, room) {
-		return e
+func (q *Queue[T]) Front(now time.Time, room *Room) (best *Entry[T]) {
+	for i := range q.indexes {
+		if e := q.lists[i].front; room[e.Lane] > 0 && (best == nil || e.Before(best, now)) {
+			best = e
+		}
 	}
-	return nil
+	return best
 }
 
 // Least returns the entry to refuse first, or nil.
