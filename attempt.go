@@ -1,9 +1,9 @@
 package paceline
 
 import (
-	"context"
+	"cmp"
 	"errors"
-	"fmt"
+	"io"
 	"net/http"
 	"time"
 
@@ -13,129 +13,38 @@ import (
 	"github.com/paceline-go/paceline/retry"
 )
 
-// An outcome is the end of one attempt: a response or an error.
-type outcome struct {
-	resp     *http.Response
-	err      error
-	verdict  dialect.Verdict
-	decision retry.Decision
-}
-
-func (o *outcome) status() int {
-	if o.resp == nil {
-		return 0
-	}
-	return o.resp.StatusCode
-}
-
-// failed reports whether the server or the network is to blame.
-func (o *outcome) failed() bool {
-	return o.status() != http.StatusTooManyRequests && (o.verdict.Kind == dialect.Failed || o.verdict.Kind == dialect.Overloaded)
-}
-
-func (o *outcome) discard() {
-	if o.resp != nil {
-		_ = o.resp.Body.Close() // nobody will read it
-	}
-}
-
-// or returns the outcome for a call that cannot go on because of err. What the
-// provider last said is of more use than that, unless the caller has gone.
-func (o *outcome) or(err error) outcome {
-	if (o.resp != nil || o.err != nil) && !errors.Is(err, context.Canceled) {
-		return *o
-	}
-	o.discard()
-	return outcome{err: err, verdict: dialect.Verdict{Kind: dialect.Final}}
-}
-
-func (o *outcome) deliver() (*http.Response, error) {
-	if o.resp == nil {
-		return nil, o.err
-	}
-	if kind := o.verdict.Kind; kind != dialect.Success && (kind != dialect.Final || o.resp.StatusCode >= 500) {
-		o.resp.Header.Set("X-Should-Retry", "false")
-	}
-	return o.resp, nil
-}
-
-func judged(resp *http.Response, v dialect.Verdict) outcome {
-	o := outcome{resp: resp, verdict: v}
-	switch {
-	case v.NoRetry:
-	case v.Kind == dialect.Throttled, v.Kind == dialect.Overloaded && resp.StatusCode == http.StatusTooManyRequests:
-		o.decision = retry.Decision{Class: retry.Throttled, Wait: v.Wait}
-	case v.Kind == dialect.Failed, v.Kind == dialect.Overloaded:
-		o.decision = retry.Decision{Class: retry.Failed, Wait: v.Wait}
-	}
-	return o
-}
-
-// A timeoutError is the end of an attempt by one of the Transport's timeouts.
-type timeoutError struct {
-	setting string
-	after   time.Duration
-}
-
-func (e *timeoutError) Error() string {
-	return fmt.Sprintf("paceline: the provider was silent for the %s of %v", e.setting, e.after)
-}
-func (e *timeoutError) Timeout() bool { return true }
-func (e *timeoutError) Unwrap() error { return context.DeadlineExceeded }
-
 // attempt sends the request once. The permit is released by the time it returns,
 // even by a panic, unless the response's body has taken that over.
-func (c *call) attempt(permit *instance.Permit) outcome {
+func (c *call) attempt(permit *instance.Permit) (o outcome) {
 	t, base := c.transport, c.transport.base()
-	b := &body{permit: permit, ctx: c.req.Context(), stall: t.StallTimeout}
-	b.backoff = max(time.Millisecond, setting.Resolve(t.Retry.BaseDelay, setting.DefaultBackoff, 0))
-	if t.AttemptTimeout > 0 || t.StallTimeout > 0 {
-		b.ctx, b.cancel = context.WithCancelCause(b.ctx)
-	}
-	answered := false
+	x := &exchange{meter: meter{permit: permit}}
+	x.meter.news.Backoff = max(time.Millisecond, setting.Resolve(t.Retry.BaseDelay, setting.DefaultBackoff, 0))
+	x.wire.start(c.req.Context(), t)
 	defer func() {
-		if !answered {
-			b.finish(errAbandoned)
+		if o.resp == nil {
+			defer x.meter.release()
+			_ = x.wire.Close() // nobody will read it
 		}
 	}()
 
-	req, err := c.request(b.ctx, base)
+	req, err := c.request(x.wire.ctx, base)
 	if err != nil {
-		return outcome{err: err, verdict: dialect.Verdict{Kind: dialect.Final}}
+		return final(err)
 	}
-	var timer *time.Timer
-	if t.AttemptTimeout > 0 {
-		timer = time.AfterFunc(t.AttemptTimeout, func() { b.cancel(&timeoutError{"AttemptTimeout", t.AttemptTimeout}) })
-	}
-	resp, err := base.RoundTrip(req) //nolint:bodyclose // it is the caller's, or discard closes it
-	if timer != nil {
-		timer.Stop()
-	}
-	if err == nil && resp == nil {
-		err = fmt.Errorf("paceline: %T returned neither a response nor an error", base)
-	}
+	resp, err := x.wire.send(base, req, t.AttemptTimeout) //nolint:bodyclose // the wire has it
 	if err != nil {
-		return c.broken(b, b.explain(err))
+		return c.broken(&x.meter, err)
 	}
-
-	resp.Request = c.req
-	if resp.Header == nil {
-		resp.Header = make(http.Header)
-	}
-	o := c.receive(b, resp)
-	answered = true
-	return o
+	return c.receive(x, resp)
 }
 
 // broken ends an attempt that gave the caller nothing.
-func (c *call) broken(b *body, err error) outcome {
-	o := outcome{err: err, verdict: dialect.Verdict{Kind: dialect.Final}}
-	if c.req.Context().Err() == nil {
-		if o.decision = retry.Classify(err); o.decision.Class != retry.Final {
-			o.decision, o.verdict.Kind = retry.Decision{Class: retry.Failed}, dialect.Failed
-		}
+func (c *call) broken(m *meter, err error) outcome {
+	o := final(err)
+	if c.req.Context().Err() == nil && retry.Classify(err).Class != retry.Final {
+		o.decision.Class, o.verdict.Kind = retry.Failed, dialect.Failed
 	}
-	b.permit.Report(&instance.Report{Judged: true, Verdict: o.verdict, TimedOut: o.failed() && timedOut(err), Release: true})
+	m.news.Judged, m.news.Verdict, m.news.TimedOut = true, o.verdict, o.failed() && timedOut(err)
 	return o
 }
 
@@ -148,39 +57,72 @@ func timedOut(err error) bool {
 }
 
 // receive judges a response by its status, its headers and the start of its body.
-func (c *call) receive(b *body, resp *http.Response) outcome {
-	now := time.Now()
-	b.unsent = instance.Report{At: now, Limits: dialect.ReadLimits(b.limits[:0], c.about, resp.Header, b.permit.Admitted(), now)}
+func (c *call) receive(x *exchange, original *http.Response) outcome {
+	b, m, now := newBody(x, original, c.req), &x.meter, time.Now()
+	resp := &b.resp
+	x.ahead.source, x.ahead.see, m.left = &x.wire, x.see, resp.ContentLength
+	m.news.At, m.news.Limits = now, dialect.ReadLimits(m.limits[:0], c.about, resp.Header, m.permit.Admitted(), now)
 
-	if resp.StatusCode == http.StatusSwitchingProtocols {
-		// The body is a connection, which is no longer a call and must stay writable.
-		b.permit.Report(&instance.Report{At: now, Limits: b.unsent.Limits, Judged: true, Release: true})
-		return outcome{resp: resp}
+	switch {
+	case resp.StatusCode >= http.StatusBadRequest:
+		return c.refused(x, resp, now)
+	case resp.StatusCode == http.StatusSwitchingProtocols, x.wire.body == http.NoBody:
+		// The first has a connection for a body, which is no longer a call and must
+		// stay writable.
+		resp.Body = x.wire.body
+		x.wire.hangUp()
+		m.end(io.EOF)
+	case c.req.Method == http.MethodHead, resp.ProtoMajor >= 2 && resp.ContentLength == 0:
+		m.end(io.EOF) // HTTP/2 does not use NoBody
+	default:
+		if err := c.lookForError(x, resp, now); err != nil {
+			return c.broken(m, err)
+		}
+		if verdict := m.watch.verdict(); verdict.Kind != dialect.Success && !m.watch.content() {
+			m.news.At = time.Now()
+			m.reject(verdict)
+			return judged(resp, verdict)
+		}
 	}
-	if resp.StatusCode >= http.StatusBadRequest {
-		return c.refused(b, resp, now)
+	if m.follow(x.wire.ctx) {
+		b.closeIfDropped()
 	}
+	return outcome{resp: resp}
+}
 
-	verdict, err := b.open(c.about, resp, now)
-	if err != nil {
-		_ = resp.Body.Close() // it has failed already
-		return c.broken(b, err)
+// lookForError reads a successful response until it shows content or an error,
+// within the bounds of a lookahead. It fails if the body breaks before either.
+func (c *call) lookForError(x *exchange, resp *http.Response, now time.Time) error {
+	m := &x.meter
+	m.watch.start(c.about, resp.Header, now)
+	if m.watch.decided() {
+		return nil
 	}
-	return judged(resp, verdict)
+	if resp.ContentLength < 0 && len(m.news.Limits) > 0 {
+		m.send() // a stream can be slow to begin, and the fleet should not wait for it
+	}
+	err := x.ahead.fill(x.wire.ctx, resp.ContentLength, func() bool { return m.err != nil || m.watch.decided() })
+	if err = cmp.Or(m.err, err); err == nil || isEOF(err) || m.watch.decided() {
+		return nil
+	}
+	return x.wire.explain(err)
 }
 
 // refused judges a response with an error status, and frees its slot.
-func (c *call) refused(b *body, resp *http.Response, now time.Time) outcome {
-	text := b.openError(resp)
-	report := b.unsent
-	report.Judged, report.Release, report.Backoff = true, true, b.backoff
-	report.Verdict = dialect.ReadVerdict(c.about, resp.StatusCode, resp.Header, text, now)
-	report.TimedOut = resp.StatusCode == http.StatusRequestTimeout || resp.StatusCode == http.StatusGatewayTimeout
-	if report.Verdict.Kind == dialect.Throttled {
-		stated := len(report.Limits)
-		report.Limits = dialect.BodyLimits(report.Limits, text)
-		report.FromBody = len(report.Limits) - stated
+func (c *call) refused(x *exchange, resp *http.Response, now time.Time) outcome {
+	m := &x.meter
+	if x.wire.body != http.NoBody {
+		// If this is cut short, the status and the headers still say enough.
+		_ = x.ahead.fill(x.wire.ctx, resp.ContentLength, func() bool { return m.err != nil })
 	}
-	b.permit.Report(&report)
-	return judged(resp, report.Verdict)
+	text := inflate(x.ahead.head, resp.Header)
+	verdict := dialect.ReadVerdict(c.about, resp.StatusCode, resp.Header, text, now)
+	if r := &m.news; verdict.Kind == dialect.Throttled {
+		stated := len(r.Limits)
+		r.Limits = dialect.BodyLimits(r.Limits, text)
+		r.FromBody = len(r.Limits) - stated
+	}
+	m.news.TimedOut = resp.StatusCode == http.StatusRequestTimeout || resp.StatusCode == http.StatusGatewayTimeout
+	m.reject(verdict)
+	return judged(resp, verdict)
 }

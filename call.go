@@ -203,7 +203,7 @@ func (c *call) request(ctx context.Context, base http.RoundTripper) (_ *http.Req
 		case !ok:
 		case direct || c.payload.empty:
 			delete(req.Header, name[0])
-			req.Header[name[1]] = values
+			req.Header[name[1]] = append(req.Header[name[1]], values...)
 		default:
 			req.GetBody = nil
 		}

@@ -1,11 +1,10 @@
 package paceline
 
 import (
-	"fmt"
+	"context"
+	"io"
 	"slices"
 	"time"
-
-	"github.com/paceline-go/paceline/internal/dialect"
 )
 
 // A response is held back for at most this long and this much, to see whether it
@@ -15,110 +14,84 @@ const (
 	maxHoldBytes = 64 << 10
 )
 
-// lookahead is the start of a body, read before the caller has the response. A
-// Read cannot be called off, so a goroutine does it; that ends with its last Read,
-// which Close and cancellation interrupt. The body's lock guards the fields.
+// A lookahead is a reader whose start can be looked at before it is read.
 type lookahead struct {
-	head    []byte        // read, and not yet passed on
-	err     error         // what follows head
-	reading chan struct{} // closed when the goroutine ends; nil once that has been seen
+	source io.Reader
+	see    func(p []byte, err error) // is shown the result of each Read of source, once
 
-	hadContent bool
-	early      dialect.Verdict // on an error before any content, within the bounds
-	delivered  bool            // the response has been let go
-	closed     bool
+	head    []byte     // read, and not yet passed on
+	err     error      // what follows head
+	pending chan chunk // of a Read into the room after head; nil if none is under way
 }
 
-// lookAhead reads until there is content or an error, or a bound is reached.
-func (b *body) lookAhead(length int64) {
-	reading := make(chan struct{})
-	b.reading = reading
-	go func() {
-		defer close(reading)
-		b.readHead(length)
-	}()
+// A chunk is the result of a Read on another goroutine.
+type chunk struct {
+	n        int
+	err      error
+	panicked any
+}
+
+// fill reads ahead until enough says so, the source ends or a bound is reached.
+// The length is that of the source, if it is positive. The error is the context's.
+func (l *lookahead) fill(ctx context.Context, length int64, enough func() bool) error {
+	size := int64(2 << 10)
+	if length > 0 {
+		size = min(length, maxHoldBytes)
+	}
+	l.head = make([]byte, 0, size)
 	timer := time.NewTimer(maxHoldTime)
 	defer timer.Stop()
-	select {
-	case <-reading:
-	case <-timer.C:
-	case <-b.ctx.Done():
-		select { // a Read that heeds the context is about to return
-		case <-reading:
-		case <-time.After(10 * time.Millisecond):
+
+	// A Read cannot be called off, so each has a goroutine. One that outlasts the
+	// hold ends as the caller's own Read would: by data, Close or cancellation.
+	results := make(chan chunk, 1)
+	for l.err == nil && len(l.head) < maxHoldBytes && !enough() {
+		l.head = slices.Grow(l.head, 1)
+		l.pending = results
+		go readInto(results, l.source, l.head[len(l.head):min(cap(l.head), maxHoldBytes)])
+		select {
+		case c := <-results:
+			l.keep(c)
+		case <-timer.C:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
+	return nil
 }
 
-func (b *body) readHead(length int64) {
-	size := 2 << 10
-	if length >= 0 {
-		size = int(min(length, maxHoldBytes-1)) + 1 // one more, to meet the end in the same Read
-	}
+func readInto(results chan<- chunk, source io.Reader, p []byte) {
+	var c chunk
 	defer func() {
-		// On this goroutine a panic would end the program, which the caller's might not.
-		if cause := recover(); cause != nil {
-			b.mu.Lock()
-			defer b.mu.Unlock()
-			b.err = fmt.Errorf("paceline: reading the response's body panicked: %v", cause)
-		}
+		c.panicked = recover()
+		results <- c
 	}()
-
-	buffer := make([]byte, 0, size)
-	for more := true; more; {
-		buffer = slices.Grow(buffer, 1)
-		fresh := buffer[len(buffer):min(cap(buffer), maxHoldBytes)]
-		n, err := b.readSource(fresh)
-		buffer = buffer[:len(buffer)+n]
-		if err == nil && int64(len(buffer)) == length {
-			// Only the end is left, so this does not wait, and the slot is free the sooner.
-			buffer = slices.Grow(buffer, 1)
-			var extra int
-			extra, err = b.readSource(buffer[len(buffer) : len(buffer)+1])
-			buffer, n = buffer[:len(buffer)+extra], n+extra
-		}
-		more = b.keep(buffer, n, err)
-	}
+	c.n, c.err = source.Read(p)
 }
 
-// keep takes the n bytes at the end of buffer, and reports whether to read on.
-func (b *body) keep(buffer []byte, n int, err error) (more bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.closed {
-		return false
+func (l *lookahead) keep(c chunk) {
+	if l.pending = nil; c.panicked != nil {
+		panic(c.panicked) // where it would have been without us, and can be recovered
 	}
-	b.head, b.err = buffer[len(buffer)-n-len(b.head):], err
-	b.watch.write(buffer[len(buffer)-n:])
-	b.noteLocked()
-	if err != nil {
-		b.finishLocked(err)
-	}
-	return err == nil && !b.delivered && len(buffer) < maxHoldBytes && (b.refusal || !b.hadContent && b.early.Kind == dialect.Success)
+	before := len(l.head)
+	l.head, l.err = l.head[:before+c.n], c.err
+	l.see(l.head[before:], c.err)
 }
 
-// noteLocked records what the watcher has made of the body so far.
-func (b *body) noteLocked() {
-	if !b.delivered && !b.refusal {
-		if b.hadContent = b.watch.content(); !b.hadContent {
-			b.early = b.watch.verdict()
-		}
+func (l *lookahead) Read(p []byte) (n int, err error) {
+	if len(l.head) == 0 && l.pending != nil {
+		l.keep(<-l.pending)
 	}
-}
-
-// readAhead serves a Read from what was read ahead, unless that is used up.
-func (b *body) readAhead(p []byte) (n int, done bool, err error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if reading := b.reading; len(b.head) == 0 && reading != nil && !b.closed {
-		b.mu.Unlock()
-		<-reading
-		b.mu.Lock()
-		b.reading = nil
+	if len(l.head) == 0 && l.err == nil {
+		l.head = nil
+		n, err = l.source.Read(p)
+		l.see(p[:n], err)
+		return n, err
 	}
-	n = copy(p, b.head)
-	if b.head = b.head[n:]; len(b.head) > 0 {
-		return n, true, nil
+	n = copy(p, l.head)
+	if l.head = l.head[n:]; len(l.head) > 0 {
+		return n, nil
 	}
-	return n, n > 0 || b.err != nil, b.err
+	return n, l.err
 }

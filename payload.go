@@ -2,7 +2,6 @@ package paceline
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -24,15 +23,20 @@ type payload struct {
 	empty bool
 }
 
-var scratch = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+var (
+	scratch = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+	blocks  = sync.Pool{New: func() any { return new([8 << 10]byte) }}
+)
 
 // load takes over the body of req, and lends inspect as much as is worth reading.
 func (p *payload) load(req *http.Request, bound int64, inspect func([]byte)) error {
 	kind := req.Header.Get("Content-Type")
 	p.empty = req.Body == nil || req.Body == http.NoBody
-	if p.empty || bound == 0 && req.GetBody == nil || strings.HasPrefix(kind, "application/grpc") {
+	if p.empty || bound == 0 || strings.HasPrefix(kind, "application/grpc") {
 		// The last may be a conversation, which waits for the response to go on.
-		inspect(nil)
+		if inspect(nil); !p.empty {
+			p.again = req.GetBody
+		}
 		return nil
 	}
 
@@ -40,48 +44,85 @@ func (p *payload) load(req *http.Request, bound int64, inspect func([]byte)) err
 	if req.ContentLength > bound || req.GetBody != nil && kind != "" && !strings.Contains(kind, "json") {
 		limit = min(bound, glimpse)
 	}
-	buffer := new(bytes.Buffer)
-	if req.GetBody != nil {
-		buffer, _ = scratch.Get().(*bytes.Buffer)
-		defer recycle(buffer)
-	}
+	buffer, _ := scratch.Get().(*bytes.Buffer)
 	if req.ContentLength > 0 {
 		buffer.Grow(int(min(req.ContentLength, limit, defaultMaxBuffer)) + bytes.MinRead)
 	}
-	if err := fill(req.Context(), buffer, req.Body, limit); err != nil {
+	if err := fill(req, buffer, limit+1); err != nil {
 		return err
 	}
 	head := buffer.Bytes()
 	inspect(head)
 
-	switch {
-	case req.GetBody != nil:
-		p.again = req.GetBody
-		p.close()
-	case int64(len(head)) <= limit:
-		p.again = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
-		p.close()
-	default:
-		p.once = struct {
+	if int64(len(head)) > limit {
+		p.again, p.once = req.GetBody, struct {
 			io.Reader
 			io.Closer
 		}{io.MultiReader(buffer, req.Body), req.Body}
+		return nil
+	}
+	p.close()
+	if gives(req.GetBody, head) {
+		p.again = req.GetBody // so a waiting call holds no second copy
+		recycle(buffer)
+		return nil
+	}
+	if cap(head) > 2*len(head)+bytes.MinRead {
+		head = bytes.Clone(head)
+		recycle(buffer)
+	}
+	p.again = replay(head)
+	return nil
+}
+
+func replay(body []byte) func() (io.ReadCloser, error) {
+	return func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
+}
+
+// fill reads at most n bytes of a request's body, for as long as its context lasts.
+func fill(req *http.Request, buffer *bytes.Buffer, n int64) error {
+	ctx, body := req.Context(), req.Body
+	if ctx.Done() == nil || req.GetBody != nil && req.ContentLength > 0 {
+		return read(buffer, body, n) // the latter is stored somewhere, so it does not block
+	}
+	done := make(chan error, 1)
+	go func() { done <- read(buffer, body, n) }() // it ends with its Read, which closing the body interrupts
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func read(buffer *bytes.Buffer, body io.Reader, n int64) error {
+	if _, err := buffer.ReadFrom(io.LimitReader(body, n)); err != nil {
+		return fmt.Errorf("paceline: reading the request's body: %w", err)
 	}
 	return nil
 }
 
-// fill reads body until it ends or has passed limit.
-func fill(ctx context.Context, buffer *bytes.Buffer, body io.ReadCloser, limit int64) error {
-	if ctx.Done() != nil {
-		defer context.AfterFunc(ctx, func() { _ = body.Close() })() // that ends a blocked Read
+// gives reports whether getBody gives the bytes of want. It does not if middleware
+// has rewritten the body, say to redact it, and left GetBody as it was.
+func gives(getBody func() (io.ReadCloser, error), want []byte) bool {
+	if getBody == nil {
+		return false
 	}
-	_, err := buffer.ReadFrom(io.LimitReader(body, limit+1))
-	if ctx.Err() != nil {
-		return ctx.Err()
-	} else if err != nil {
-		return fmt.Errorf("paceline: reading the request's body: %w", err)
+	body, err := getBody()
+	if err != nil {
+		return false
 	}
-	return nil
+	defer body.Close()
+	block, _ := blocks.Get().(*[8 << 10]byte)
+	defer blocks.Put(block)
+	for same := true; same && err == nil; {
+		var n int
+		n, err = body.Read(block[:])
+		if want, same = bytes.CutPrefix(want, block[:n]); same && isEOF(err) {
+			return len(want) == 0
+		}
+	}
+	return false
 }
 
 func recycle(buffer *bytes.Buffer) {
@@ -95,7 +136,7 @@ func (p *payload) replayable() bool { return p.empty || p.again != nil }
 
 // next returns the body for an attempt, which becomes the caller's to close.
 func (p *payload) next() (io.ReadCloser, error) {
-	if p.again == nil {
+	if p.once != nil || p.again == nil {
 		body := p.once
 		if !p.empty {
 			p.once = nil

@@ -12,6 +12,7 @@
 package paceline
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -99,7 +100,7 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 
 // CloseIdleConnections passes the call of [http.Client.CloseIdleConnections] on.
 func (t *Transport) CloseIdleConnections() {
-	for _, next := range []http.RoundTripper{t.base(), t.Fallback} {
+	for _, next := range [...]http.RoundTripper{t.base(), t.Fallback} {
 		if closer, ok := next.(interface{ CloseIdleConnections() }); ok {
 			closer.CloseIdleConnections()
 		}
@@ -110,8 +111,10 @@ func (t *Transport) base() http.RoundTripper {
 	if t.Base != nil {
 		return t.Base
 	}
-	if http.DefaultTransport == http.RoundTripper(t) {
-		return originalTransport // the program has put t in its place
+	// The program may have put t or another of us there. A call that went through
+	// two would need two slots, and could wait for itself.
+	if installed, ok := http.DefaultTransport.(*Transport); ok {
+		return cmp.Or(installed.Base, originalTransport)
 	}
 	return http.DefaultTransport
 }

@@ -47,6 +47,9 @@ func (w *watch) content() bool {
 	return w.watcher == nil || w.watcher.Content() || w.blind && w.watcher.Verdict().Kind == dialect.Success
 }
 
+// decided reports whether the body has shown either content or an error.
+func (w *watch) decided() bool { return w.content() || w.verdict().Kind != dialect.Success }
+
 func (w *watch) verdict() dialect.Verdict {
 	if w.watcher == nil {
 		return dialect.Verdict{}
@@ -65,6 +68,7 @@ func (w *watch) usage() (dialect.Usage, bool) {
 func (w *watch) end(whole bool) {
 	if w.tap != nil {
 		w.tap.close()
+		w.tap = nil
 	}
 	if whole && w.watcher != nil {
 		w.watcher.End()
@@ -72,7 +76,7 @@ func (w *watch) end(whole bool) {
 }
 
 func (w *watch) release() {
-	if w.watcher != nil {
+	if w.end(false); w.watcher != nil {
 		watchers.Put(w.watcher)
 	}
 	*w = watch{}
@@ -91,12 +95,21 @@ func decoder(h http.Header) (open opener, compressed bool) {
 	case "", "identity":
 		return nil, false
 	case "gzip", "x-gzip":
-		return func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }, true
+		return gunzip, true
 	case "deflate":
 		return func(r io.Reader) (io.Reader, error) { return zlib.NewReader(r) }, true
 	default:
 		return nil, true
 	}
+}
+
+func gunzip(r io.Reader) (io.Reader, error) {
+	z, err := gzip.NewReader(r)
+	if err != nil {
+		return nil, err
+	}
+	z.Multistream(false) // or it keeps the last bytes back until it knows that none follow
+	return z, nil
 }
 
 // inflate returns as much of the start of a body as can be made out.
