@@ -2,9 +2,9 @@ package main
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -31,7 +31,9 @@ func dashboard(s *screen.Screen, r reading, columns, rows int) []string {
 	lines = append(lines, total(r.Status), "")
 
 	d := layout{Screen: s, columns: columns}
-	pools, instances := d.pools(r), d.instances(r.Instances)
+	gauges := d.pools(r)
+	drawn := d.draw(append(gauges, d.instances(r.Instances)...))
+	pools, instances := drawn[:len(gauges)], drawn[len(gauges):]
 	if room := rows - len(lines) - 1; rows > 0 {
 		pools = d.shorten(pools, max(room*2/3, room-len(instances)))
 		instances = d.shorten(instances, room-len(pools))
@@ -64,7 +66,7 @@ type gauge struct {
 // draw aligns gauges. As the columns run out the bars give way, and then the names.
 func (d layout) draw(gauges []gauge) (lines []string) {
 	const shortestBar, longestBar = 6, 50
-	names, figures := 0, 18 // which leaves room, so that the bars keep still as the figures change
+	names, figures := 0, 19 // which leaves room, so that the bars keep still as the figures change
 	for _, g := range gauges {
 		if g.figures != "" {
 			names, figures = max(names, screen.Width(g.name)), max(figures, screen.Width(g.figures))
@@ -97,10 +99,25 @@ func heat(share float64) screen.Style {
 }
 
 func fraction(name string, used, limit int) gauge {
-	return gauge{name, float64(used) / float64(max(1, limit)), screen.Number(used) + "/" + screen.Number(limit)}
+	return gauge{name, float64(used) / float64(max(1, limit)), compact(used) + "/" + compact(limit)}
 }
 
-func (d layout) pools(r reading) []string {
+// compact returns a number in at most five columns, up to a trillion. It rounds down.
+func compact(n int) string {
+	if n < 10_000 {
+		return screen.Number(n)
+	}
+	x, unit := float64(n)/1000, 0
+	for ; x >= 1000 && unit < 2; unit++ {
+		x /= 1000
+	}
+	if x >= 100 {
+		x = math.Floor(x)
+	}
+	return strconv.FormatFloat(math.Floor(x*10)/10, 'f', -1, 64) + "kMG"[unit:unit+1]
+}
+
+func (d layout) pools(r reading) []gauge {
 	// Pools in use come first, so that it is idle ones that a short terminal cuts off.
 	names, order := poolNames(r.Pools), make([]int, len(r.Pools))
 	for i := range order {
@@ -123,8 +140,8 @@ func (d layout) pools(r reading) []string {
 		for _, q := range p.Quotas {
 			limit, left := round(q.Limit), round(math.Floor(q.Remaining))
 			g := fraction("  "+quotaName(q), max(0, limit-left), limit)
-			if q.Source != "stated" { // only a burst is ever left, so there is no share in use to show
-				g.share, g.figures = math.NaN(), fmt.Sprintf("%s, %s left", screen.Number(limit), screen.Number(left))
+			if q.Source != "stated" { // what is left may be only a burst, so the rest need not be in use
+				g.share, g.figures = math.NaN(), compact(left)+" left of "+compact(limit)
 			}
 			gauges = append(gauges, g)
 		}
@@ -132,11 +149,11 @@ func (d layout) pools(r reading) []string {
 			gauges = append(gauges, gauge{name: "  " + d.Paint(screen.Red, pause)})
 		}
 	}
-	return d.draw(gauges)
+	return gauges
 }
 
 // instances shows each instance's part of the calls in flight.
-func (d layout) instances(fleet []coordinator.InstanceStatus) []string {
+func (d layout) instances(fleet []coordinator.InstanceStatus) []gauge {
 	gauges, all := []gauge{{name: d.Paint(screen.Bold, screen.Count(len(fleet), "instance"))}}, 0
 	for _, in := range fleet {
 		all += in.InFlight
@@ -145,7 +162,7 @@ func (d layout) instances(fleet []coordinator.InstanceStatus) []string {
 		name := "  " + processName(in, fleet) + " " + plain.Text(in.Label)
 		gauges = append(gauges, gauge{name, float64(in.InFlight) / float64(max(1, all, in.Cap)), screen.Number(in.InFlight) + waiting(in.Waiting)})
 	}
-	return d.draw(gauges)
+	return gauges
 }
 
 func waiting(calls int) string {

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"flag"
+	"fmt"
 	"strings"
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
@@ -43,7 +44,7 @@ processes that are running now.`,
 func explain(ctx context.Context, c console, r *resolver.Resolver, input resolver.UnifiedLimitInput, asJSON bool) error {
 	result, err := r.Resolve(ctx, input)
 	if err != nil {
-		return err
+		return fmt.Errorf("cannot read the shared state: %w", err)
 	}
 	if asJSON {
 		return c.printJSON(result)

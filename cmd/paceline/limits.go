@@ -144,7 +144,7 @@ func printLimits(s *screen.Screen, pools []poolReport, now time.Time) {
 	for _, p := range pools {
 		rows = append(rows, []string{"  calls at once", screen.Number(p.Limit), screen.Number(p.InFlight), screen.Number(p.Remaining), p.Source})
 		for _, q := range p.Quotas {
-			// Of a rate that is not stated only a burst is ever left, so the rest is not in use.
+			// What is left of other rates may be only a burst, so the rest need not be in use.
 			limit, left, used := round(q.Limit), round(math.Floor(q.Remaining)), "-"
 			if q.Source == "stated" {
 				used = screen.Number(max(0, limit-left))

@@ -64,7 +64,7 @@ func (w *watcher) poll(ctx context.Context, show func(reading) error) error {
 	for n := 1; ; n++ {
 		status, err := readStatus(ctx, w.resolver)
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // an interrupt is the usual way to end
+			return nil // an interrupt is the usual way to end
 		}
 		if err := show(reading{time.Now(), status, err}); err != nil || n == w.count {
 			return err
@@ -101,7 +101,9 @@ func (w *watcher) live(ctx context.Context, c console) error {
 			return err
 		}
 		defer term.Restore(keyboard, before) //nolint:errcheck // only a terminal that is gone refuses
-		go func() {                          // a read of the terminal cannot be cut short, so this may end with the process
+
+		// A read of the terminal cannot be cut short, so this may end only with the process.
+		go func() {
 			awaitQuitKey()
 			quit()
 		}()
