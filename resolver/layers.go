@@ -72,6 +72,11 @@ func (c *calculation) presetLayer() {
 	raised := max(ceiling, e.Rules.Effective(&e.Knowledge, e.Now)) // by a global multiplier above 1
 	variable := providerlimits.Variable(e.Pool.Provider, e.Pool.Model, providerlimits.Concurrency)
 
+	figure := calls(ceiling)
+	if raised > ceiling {
+		figure += ", which the global multiplier makes " + calls(raised)
+	}
+
 	switch origin := p.ConcurrencyOrigin; {
 	case ceiling == e.Knowledge.Concurrency:
 		c.lower(ceiling, FactorPreset, "The provider states that %v allows %s.", e.Pool, calls(ceiling))
@@ -82,9 +87,9 @@ func (c *calculation) presetLayer() {
 		}
 		c.lower(ceiling, factorOf(origin.Kind == providerlimits.FromEnv, FactorPreset), "%s limits %v to %s; raise it to allow more.", setting, e.Pool, calls(ceiling))
 	case p.Concurrency > 0 && !c.plan.Lifted:
-		c.lower(raised, FactorPreset, "The preset for %v at the %s tier is a guess of %s; set %s or %s=true to lift it.", e.Pool, p.Tier, calls(ceiling), variable, env.Probe)
+		c.lower(raised, FactorPreset, "The preset for %v at the %s tier is a guess of %s; set %s or %s=true to lift it.", e.Pool, p.Tier, figure, variable, env.Probe)
 	case !c.capped || c.plan.Lifted:
-		c.lower(raised, FactorPreset, "No guess holds %v back, only the ceiling of %s; set %s to change it.", e.Pool, calls(ceiling), variable)
+		c.lower(raised, FactorPreset, "No guess holds %v back, only the ceiling of %s; set %s to change it.", e.Pool, figure, variable)
 	}
 }
 
@@ -97,7 +102,7 @@ func (c *calculation) adaptiveLayer() {
 	case k.Penalty > 0:
 		c.lower(limit, FactorAdaptive, "Overloads or timeouts have lowered %v from %d to %s; each success lifts it.", e.Pool, learned, calls(limit))
 	case learned < preset:
-		c.lower(limit, FactorAdaptive, "After %d rate-limit errors, %v is lowered from %d to %s; it recovers by itself, or at once with `paceline reset`.", k.Total, e.Pool, preset, calls(limit))
+		c.lower(limit, FactorAdaptive, "Rate-limit errors (%d so far) have lowered %v from %d to %s; it recovers by itself, or at once with `paceline reset`.", k.Total, e.Pool, preset, calls(limit))
 	case limit < learned:
 		c.lower(limit, FactorAdaptive, "The global multiplier of %v lowers %v from %d to %s; raise Config.Adaptive.GlobalMultiplier to allow more.", rules.Multiplier, e.Pool, learned, calls(limit))
 	default:

@@ -1,6 +1,7 @@
 package instance
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/learn"
@@ -24,14 +25,14 @@ type pass struct {
 // bidLocked chooses the calls to ask for.
 func (in *Instance) bidLocked(p *pool, now time.Time, at store.Time) {
 	clear(in.bids)
-	in.bids, in.more, in.waived = in.bids[:0], false, false
+	in.bids, in.more, in.waived, in.capped = in.bids[:0], false, false, false
 	if p.queue.Len() == 0 || in.lost != nil && in.FailClosed {
 		return
 	}
 	u := use(in.active, in.elsewise)
 	room := in.Policy.room(&u)
 	first := p.queue.Front(now, &room)
-	if first == nil {
+	if in.use, in.capped = u, first == nil; first == nil {
 		return
 	}
 	in.step.Waiting = 1
@@ -48,6 +49,7 @@ func (in *Instance) bidLocked(p *pool, now time.Time, at store.Time) {
 		}
 		in.bidForLocked(e.Value, e.Level(now), &u, &room)
 	}
+	in.capped = slices.Min(room[Direct+1:Operations]) <= 0
 }
 
 // waiveLocked lets the first call past what has only been inferred about the pool,

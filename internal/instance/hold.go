@@ -47,21 +47,25 @@ type Hold struct {
 // String says in a phrase what is waited for.
 func (h *Hold) String() string {
 	per := map[time.Duration]string{time.Second: "a second", time.Minute: "a minute", time.Hour: "an hour", 24 * time.Hour: "a day"}[h.Per]
+	calls := "calls"
+	if h.Limit == 1 {
+		calls = "call"
+	}
 	switch h.Cause {
 	case Concurrency:
-		return fmt.Sprintf("the limit of %.0f calls at once", h.Limit)
+		return fmt.Sprintf("the limit of %.0f %s at once", h.Limit, calls)
 	case RequestRate, TokenRate:
 		return fmt.Sprintf("the limit of %.0f %v %s", h.Limit, h.unit, cmp.Or(per, "in "+h.Per.String()))
 	case Total:
-		return fmt.Sprintf("the total cap of %.0f calls at once", h.Limit)
+		return fmt.Sprintf("the total cap of %.0f %s at once", h.Limit, calls)
 	case OperationCap:
-		return fmt.Sprintf("the cap of %.0f such operations at once", h.Limit)
+		return fmt.Sprintf("the cap of %.0f such %s at once", h.Limit, calls)
 	case Pause:
 		return "a pause that the provider's refusal calls for"
 	case Spent:
 		return h.Reason
 	case Queue:
-		return fmt.Sprintf("the bound of %.0f waiting calls", h.Limit)
+		return fmt.Sprintf("the bound of %.0f waiting %s", h.Limit, calls)
 	default:
 		return "the shared state"
 	}

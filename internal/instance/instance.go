@@ -61,6 +61,7 @@ type Instance struct {
 	Policy Policy
 
 	outside atomic.Pointer[func() Outside]
+	shut    atomic.Bool // closed, for reading without the lock
 
 	ctx   context.Context // ends at Close
 	stop  context.CancelFunc
@@ -200,7 +201,7 @@ func (in *Instance) restateLocked() {
 }
 
 // Closed reports whether the instance has been closed.
-func (in *Instance) Closed() bool { return in.ctx.Err() != nil }
+func (in *Instance) Closed() bool { return in.shut.Load() }
 
 // Close refuses the calls that wait and leaves the fleet, which frees the slots
 // of any calls still in flight. It may be called more than once.
@@ -216,6 +217,7 @@ func (in *Instance) Close() error {
 		return nil
 	}
 	in.closed = true
+	in.shut.Store(true)
 	for _, p := range slices.AppendSeq([]*pool{&in.pulse}, in.allPools) {
 		for w := range p.waiters {
 			in.dismissLocked(w, ErrClosed)

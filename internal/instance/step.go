@@ -23,6 +23,8 @@ type exchange struct {
 	bids        []bid // one for each want
 	waived      bool
 	more        bool // calls that could go were left out
+	capped      bool // the cap of an operation may have left some out, given use
+	use         Use
 
 	// How much of the pool's lists the step covers.
 	notes, fresh, flushes int
@@ -169,6 +171,10 @@ func (in *Instance) applyLocked(p *pool, now time.Time) {
 		p.peers, in.skew = r.Peers, r.Stamp.At.Sub(store.At(now))
 	}
 	in.noteLimitLocked(p)
+	if in.capped && use(in.active, in.elsewise) != in.use {
+		in.more = true // room came free during the step
+		in.markLocked(p)
+	}
 	outdated := in.grantLocked(p, now)
 	in.settleWaitersLocked(p, now, outdated)
 }
