@@ -116,10 +116,8 @@ func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
 		// The mirror was off, and now is right. But if nothing was accepted since it
 		// was last put right, it cannot be trusted to know when to go on.
 		k.Generation++
-		if moved || hinted && !l.Verdict.Inferred {
-			p.Backoff = wait
-		} else {
-			k.Pause.Extend(p.backoff(l, true), l.At)
+		if pause := p.pause(l, moved); !moved {
+			k.Pause.Extend(pause, l.At)
 		}
 		return
 	}
@@ -140,11 +138,9 @@ func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
 		return
 	}
 
-	if !hinted {
-		wait = p.backoff(l, !moved)
-		k.Pause.Extend(wait, l.At)
-	}
-	mark.Resume, mark.Exact = l.At.Add(wait), hinted && l.Verdict.WaitGrain*20 <= wait
+	pause := p.pause(l, moved)
+	k.Pause.Extend(pause, l.At)
+	mark.Resume, mark.Exact = l.At.Add(pause), pause == wait && l.Verdict.WaitGrain*20 <= wait
 	measured := p.Rate > 0
 	k.measure(l, mark)
 	c.Failed, c.Rounds, c.Moot = 0, 0, c.Moot && (!measured || p.Rate > 0)

@@ -119,14 +119,26 @@ func (r *Rules) mirror(k *Knowledge, l *Lesson, out *Corrections) (dry bool) {
 			continue
 		}
 		unit := unitOf(slot)
+		shape := s.Shape
 		s.compare(limit, unit, l)
+		if s.Shape == Sliding && shape != Sliding {
+			// What went in a rush before the shape was known is owed to the even pace.
+			rush := min(s.Limit-limit.Remaining, l.Stamp.Taken[unit])
+			out.Observations = append(out.Observations, store.Observation{Bucket: evenBucket + uint8(slot), Stamp: l.Stamp, Debt: max(0, rush)})
+		}
 		out.Observations = append(out.Observations, s.observation(slot, limit, l))
 
 		need := l.Cost[unit]
 		if unit != store.Requests {
 			need = max(1, 1.5*need) + limit.Grain // the cost is only an estimate
 		}
-		dry = dry || !hearsay && limit.Remaining < need
+		if !hearsay && limit.Remaining < need {
+			dry = true
+			if s.Shape == Sliding && l.refused() && l.Generation == k.Generation && k.Pace.Vain == 0 {
+				// Its level does not show a neighbour's rate, so we feel our way.
+				s.Neighbour += (0.9*s.rate() - s.Neighbour) / 10
+			}
+		}
 	}
 	if !told && k.told(l.At) && k.Total == 0 {
 		k.Limit, k.Since = 0, 0 // it was only probing's way toward what is now stated
@@ -238,8 +250,12 @@ func (s *Stated) compare(limit *dialect.Limit, unit store.Unit, l *Lesson) {
 	}
 	switch noise := grain + min(l.Cost[unit], transit.Seconds()*s.rate()); {
 	case now.Refused > then.Refused+1: // what the fleet took is in doubt
-	case s.Shape == Bucket, s.Shape == Sliding && (l.refused() || s.Neighbour > 0):
+	case s.Shape == Bucket:
 		s.findNeighbour(&then, &now, noise)
+	case s.Neighbour > 0:
+		// Take back, over half a window, as much as has room to spare.
+		spare := max(0, now.Level-noise-s.Limit/50) / s.Window.Seconds()
+		s.Neighbour = max(0, s.Neighbour-2*spare*elapsed.Seconds()/s.Window.Seconds())
 	case !l.refused() && now.Taken-then.Taken > 2*tolerance.Seconds()*s.rate():
 		s.findShape(&then, &now, limit, tolerance)
 	}
@@ -265,7 +281,7 @@ func (s *Stated) findShape(then, now *Reading, limit *dialect.Limit, tolerance t
 func (s *Stated) findNeighbour(then, now *Reading, noise float64) {
 	elapsed := now.At.Sub(then.At).Seconds()
 	missing := then.Level + s.rate()*elapsed - (now.Taken - then.Taken) - now.Level
-	if missing < noise || s.Window > longWindow || s.Shape == Sliding && now.Level > 1+s.Limit/25 {
+	if missing < noise || s.Window > longWindow {
 		missing = 0
 	}
 	// Quick to give way and slower to take back, since a mistake costs refusals.
@@ -331,7 +347,7 @@ func (s *Stated) even(slot int, largest float64) store.Quota {
 		return q
 	}
 	if q.Rate = (s.rate() - s.Neighbour) * 0.99; unit != store.Requests {
-		q.Rate *= max(0.5, 1-largest/s.Limit/4)
+		q.Rate *= max(0.5, 1-largest/s.Limit/2)
 	}
 	q.Capacity = size + q.Rate*lateness.Seconds()
 	return q

@@ -29,7 +29,8 @@ type Pace struct {
 	Last  Mark          `json:"last,omitzero"`
 	Idle  time.Duration `json:"idle,omitzero"`
 
-	Backoff time.Duration `json:"backoff,omitzero"` // the last pause that the server did not ask for
+	Backoff time.Duration `json:"backoff,omitzero"` // the last pause after a refusal
+	Vain    int           `json:"vain,omitzero"`    // pauses in a row after which nothing was accepted
 }
 
 // A Mark is a moment at which the provider had no room.
@@ -166,10 +167,12 @@ func (k *Knowledge) measure(l *Lesson, mark Mark) {
 func (p *Pace) adopt(rate, pace float64) {
 	switch {
 	case p.Rate == 0:
-	case pace >= p.Rate:
+	case pace >= 1.15*p.Rate:
 		// After long probing the mean says little. If this is too much, the next
 		// refusal comes soon and gives a sharp measurement.
 		rate, p.Doubts = max(rate, 0.9*min(pace, 2*rate), 0.7*p.Rate), 0
+	case pace >= p.Rate:
+		rate, p.Doubts = max(rate, 0.7*p.Rate), 0
 	default:
 		// A window gives room back unevenly, so a short measurement can be far off.
 		rate = max(0.6*p.Rate, min(rate, p.Rate))
@@ -188,20 +191,28 @@ func (p *Pace) setRamp(rate float64, from store.Time, l *Lesson) {
 	p.Ramp, p.Ramped, p.Taken = min(rate, fastestRamp), from, l.Stamp.Taken[store.Requests]
 }
 
-// backoff returns a pause for a refusal that named none. Five with nothing
-// accepted between them add up to more than a minute, so that a call's retries
-// outlast any short window.
-func (p *Pace) backoff(l *Lesson, again bool) time.Duration {
-	switch {
-	case again && accepted(&l.Stamp) <= 1:
-		p.Backoff = max(l.Backoff, 2*p.Backoff) // nothing shows yet that waiting helps
-	case again:
-		p.Backoff = max(4*l.Backoff, 3*p.Backoff)
-	case p.Rate > 0:
-		p.Backoff = seconds(1 / p.Rate)
-	default:
-		p.Backoff = max(l.Backoff, p.Backoff/3) // just short of the one that last worked
+// pause returns how long to stop after a refusal.
+//
+// That is the server's wait, unless two of those have been in vain. Our own pauses
+// grow so that five add up to more than a minute, and a call's retries outlast any
+// short window.
+func (p *Pace) pause(l *Lesson, moved bool) time.Duration {
+	if p.Vain++; moved {
+		p.Vain = 0
 	}
-	p.Backoff = min(p.Backoff, 72*l.Backoff, time.Minute)
+	wait, own := l.Verdict.Wait, time.Duration(0)
+	named, untried := wait > 0 && !l.Verdict.Inferred, accepted(&l.Stamp) <= 1
+	switch {
+	case named && (p.Vain < 2 || untried), wait > 0 && moved:
+	case untried:
+		own = max(l.Backoff, 2*p.Backoff) // nothing shows yet that waiting helps
+	case !moved:
+		own = max(4*l.Backoff, 3*p.Backoff)
+	case p.Rate > 0:
+		own = seconds(1 / p.Rate)
+	default:
+		own = max(l.Backoff, p.Backoff/3) // just short of the one that last worked
+	}
+	p.Backoff = max(wait, min(own, 72*l.Backoff, time.Minute))
 	return p.Backoff
 }
