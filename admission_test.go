@@ -1,3 +1,4 @@
+//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (
@@ -133,6 +134,24 @@ func TestHeadersLiftOnlyAGuess(t *testing.T) {
 	})
 }
 
+func TestAStreamsHeadersCountBeforeItsContent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		silent := streaming([]step{{after: never}})
+		r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			resp, err := silent.RoundTrip(req)
+			resp.Header = header("X-Ratelimit-Limit-Requests", "600", "X-Ratelimit-Remaining-Requests", "0", "X-Ratelimit-Reset-Requests", "1m")
+			return resp, err
+		}), resolver.Config{})
+		go r.chat()
+		synctest.Wait()
+		go r.chat()
+		synctest.Wait()
+		assert.Len(t, r.attempts(), 1)
+		require.Len(t, eventsOf[resolver.Queued](r), 1)
+		assert.Equal(t, resolver.LimitRequests, eventsOf[resolver.Queued](r)[0].Limit)
+	})
+}
+
 func TestTheHintAboutAGuess(t *testing.T) {
 	for total, hints := range map[int]int{0: 1, 8: 0} {
 		virtually(t, fmt.Sprint("MaxTotalLLM=", total), func(t *testing.T) {
@@ -150,7 +169,7 @@ func TestASpentQuotaIsProbedEvery30s(t *testing.T) {
 		provider.Script(repeat(2, fakellm.Reply{Status: 429, Body: noCredit})...)
 		shared := resolver.Config{Coordinator: coordinator.Config{Store: coordinator.NewMemoryStore()}}
 		first, second := newRig(t, provider, shared), newRig(t, provider, shared)
-		assert.Equal(t, noCredit, first.chat().body)
+		assert.JSONEq(t, noCredit, first.chat().body)
 
 		for _, probe := range []int{429, 200} {
 			time.Sleep(29 * time.Second)

@@ -13,9 +13,10 @@ import (
 	"github.com/paceline-go/paceline/retry"
 )
 
-// attempt sends the request once. The permit is released by the time it returns,
-// even by a panic, unless the response's body has taken that over.
-func (c *call) attempt(permit *instance.Permit) (o outcome) {
+// attempt discards the previous outcome, and sends the request once. The permit is
+// released by the time it returns, even by a panic, unless the response's body has
+// taken that over.
+func (c *call) attempt(permit *instance.Permit, previous *outcome) (o outcome) {
 	t, base := c.transport, c.transport.base()
 	x := &exchange{meter: meter{permit: permit}}
 	x.meter.news.Backoff = max(time.Millisecond, setting.Resolve(t.Retry.BaseDelay, setting.DefaultBackoff, 0))
@@ -27,6 +28,7 @@ func (c *call) attempt(permit *instance.Permit) (o outcome) {
 		}
 	}()
 
+	previous.discard()
 	req, err := c.request(x.wire.ctx, base)
 	if err != nil {
 		return final(err)

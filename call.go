@@ -73,7 +73,9 @@ func (c *call) prepare() (err error) {
 	return nil
 }
 
-func hasKey(h http.Header) bool { return len(h[idempotencyKey]) > 0 || len(h["idempotency-key"]) > 0 }
+func hasKey(h http.Header) bool {
+	return len(h[idempotencyKey]) > 0 || len(h["idempotency-key"]) > 0 //nolint:staticcheck // the spelling that we pass on
+}
 
 // guarded makes the call, if its breaker allows.
 func (c *call) guarded() (*http.Response, error) {
@@ -127,10 +129,10 @@ func (c *call) attempts(budget *retry.Budget) (last outcome) {
 		if err != nil {
 			return last.or(err)
 		}
-		if last.discard(); n == 1 {
+		if n == 1 {
 			sequence, c.ask.Place = c.transport.Retry.Start(budget), permit.Place()
 		}
-		if last = c.attempt(permit); last.decision.Class == retry.Final || !c.mayRepeat(&last) {
+		if last = c.attempt(permit, &last); last.decision.Class == retry.Final || !c.mayRepeat(&last) {
 			return c.conclude(last, permit)
 		}
 		delay, ok := sequence.Next(ctx, last.decision)

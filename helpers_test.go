@@ -175,7 +175,7 @@ func (r *rig) chat() result { return do(r, chat(r.t.Context())) }
 // open makes a call, and leaves its body to the test.
 func (r *rig) open(ctx context.Context) io.ReadCloser {
 	r.t.Helper()
-	resp, err := r.RoundTrip(chat(ctx)) //nolint:bodyclose // returned
+	resp, err := r.RoundTrip(chat(ctx))
 	require.NoError(r.t, err)
 	return resp.Body
 }

@@ -24,8 +24,9 @@ type payload struct {
 }
 
 var (
-	scratch = sync.Pool{New: func() any { return new(bytes.Buffer) }}
-	blocks  = sync.Pool{New: func() any { return new([8 << 10]byte) }}
+	smallBuffers, largeBuffers sync.Pool // apart, or small requests would keep a large one alive
+
+	blocks = sync.Pool{New: func() any { return new([8 << 10]byte) }}
 )
 
 // load takes over the body of req, and lends inspect as much as is worth reading.
@@ -44,10 +45,7 @@ func (p *payload) load(req *http.Request, bound int64, inspect func([]byte)) err
 	if req.ContentLength > bound || req.GetBody != nil && kind != "" && !strings.Contains(kind, "json") {
 		limit = min(bound, glimpse)
 	}
-	buffer, _ := scratch.Get().(*bytes.Buffer)
-	if req.ContentLength > 0 {
-		buffer.Grow(int(min(req.ContentLength, limit, defaultMaxBuffer)) + bytes.MinRead)
-	}
+	buffer := borrow(int(min(max(req.ContentLength, 0), limit, defaultMaxBuffer)) + bytes.MinRead)
 	if err := fill(req, buffer, limit+1); err != nil {
 		return err
 	}
@@ -125,11 +123,25 @@ func gives(getBody func() (io.ReadCloser, error), want []byte) bool {
 	return false
 }
 
-func recycle(buffer *bytes.Buffer) {
-	if buffer.Cap() <= 1<<20 {
-		buffer.Reset()
-		scratch.Put(buffer)
+func buffersFor(size int) *sync.Pool {
+	if size > 1<<20 {
+		return &largeBuffers
 	}
+	return &smallBuffers
+}
+
+func borrow(size int) *bytes.Buffer {
+	buffer, ok := buffersFor(size).Get().(*bytes.Buffer)
+	if !ok {
+		buffer = new(bytes.Buffer)
+	}
+	buffer.Grow(size)
+	return buffer
+}
+
+func recycle(buffer *bytes.Buffer) {
+	buffer.Reset()
+	buffersFor(buffer.Cap()).Put(buffer)
 }
 
 func (p *payload) replayable() bool { return p.empty || p.again != nil }

@@ -165,6 +165,12 @@ func TestInPlaceOfTheDefaultTransport(t *testing.T) {
 	assert.Len(t, eventsOf[resolver.Admitted](r), 2)
 }
 
+func TestABadVariableFailsTheRequest(t *testing.T) {
+	caller := fleet(t, fakellm.New(fakellm.Config{}), "PI_LIMIT_MAX_TOTAL_LLM=lots")()
+	caller.Send("1")
+	assert.Regexp(t, `^0 .*PI_LIMIT_MAX_TOTAL_LLM.*lots`, caller.ReadLine())
+}
+
 func TestWhatAProgramLinks(t *testing.T) {
 	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", ".").Output()
 	require.NoError(t, err)

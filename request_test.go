@@ -1,3 +1,4 @@
+//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (
@@ -150,13 +151,38 @@ func TestReplay(t *testing.T) {
 	}
 }
 
-func TestTheDefaultBufferIs32MiB(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		body := &tracked{Reader: endless(" ")}
-		r := newRig(t, answering(nil, func(*http.Request) io.ReadCloser { return http.NoBody }), resolver.Config{})
-		require.NoError(t, do(r, request(t.Context(), http.MethodPut, host, body)).err)
-		assert.EqualValues(t, 32<<20+1, body.read.Load())
-	})
+func TestHowMuchOfARequestIsBuffered(t *testing.T) {
+	for name, c := range map[string]struct{ bound, length, stated, read int64 }{
+		"32 MiB":            {length: 32 << 20, stated: 32 << 20, read: 32 << 20},
+		"a byte more":       {length: 32<<20 + 1, stated: 32<<20 + 1, read: 64<<10 + 1},
+		"of unknown length": {bound: 1000, length: 1 << 40, read: 1001},
+	} {
+		virtually(t, name, func(t *testing.T) {
+			r := newRig(t, answering(nil, func(*http.Request) io.ReadCloser { return http.NoBody }), resolver.Config{})
+			body := &tracked{Reader: io.LimitReader(endless(" "), c.length)}
+			req := request(t.Context(), http.MethodPut, host, body)
+			r.MaxBuffer, req.ContentLength, req.Header = c.bound, c.stated, nil
+			require.NoError(t, do(r, req).err)
+			assert.Equal(t, c.read, body.read.Load())
+		})
+	}
+}
+
+func TestAGetBodyThatFails(t *testing.T) {
+	for name, c := range map[string]struct {
+		bound int64
+		err   error
+	}{"within the bound": {0, nil}, "past it": {10, assert.AnError}} {
+		virtually(t, name, func(t *testing.T) {
+			var bodies []string
+			r := newRig(t, recording(&bodies), resolver.Config{})
+			req := chat(t.Context())
+			r.MaxBuffer, req.GetBody = c.bound, func() (io.ReadCloser, error) { return nil, assert.AnError }
+			assert.ErrorIs(t, do(r, req).err, c.err)
+			assert.JSONEq(t, prompt, bodies[0])
+			assert.Zero(t, r.held())
+		})
+	}
 }
 
 func TestARewrittenBodyIsWhatIsSent(t *testing.T) {

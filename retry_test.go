@@ -1,3 +1,4 @@
+//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (
@@ -113,6 +114,17 @@ func TestTheLastResponseIsWhole(t *testing.T) {
 		got := r.chat()
 		assert.Equal(t, 502, got.status)
 		assert.Equal(t, last, got.body)
+	})
+}
+
+func TestARetryThatIsRefusedLeavesTheLastResponse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, _ := scripted(t, fakellm.Reply{Status: 500, Body: "first"}, fakellm.Reply{Status: 429, Body: noCredit})
+		time.AfterFunc(time.Millisecond, func() { r.chat() })
+		got := r.chat()
+		assert.Equal(t, "first", got.body)
+		assert.Equal(t, "false", got.header.Get("X-Should-Retry"))
+		assert.Len(t, r.attempts(), 2)
 	})
 }
 

@@ -1,3 +1,4 @@
+//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (
@@ -103,10 +104,17 @@ func drain(body io.ReadCloser, _ func()) error {
 	return err
 }
 
+type unclosable struct{ io.Reader }
+
+func (unclosable) Close() error { panic("the body broke") }
+
 func TestAPanicBelowReachesTheCallerAndFreesTheSlot(t *testing.T) {
 	for name, base := range map[string]http.RoundTripper{
 		"in RoundTrip":     roundTripFunc(func(*http.Request) (*http.Response, error) { panic("the body broke") }),
 		"in the lookahead": streaming([]step{{text: pingEvent}, {panics: true}}),
+		"in Close, before a retry": answering(nil, func(*http.Request) io.ReadCloser {
+			return unclosable{strings.NewReader(overload)}
+		}),
 	} {
 		virtually(t, name, func(t *testing.T) {
 			r := newRig(t, base, resolver.Config{})

@@ -1,3 +1,4 @@
+//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (
@@ -241,8 +242,9 @@ func TestCompressedBodies(t *testing.T) {
 	}
 	for _, encoding := range []string{"gzip", "br"} {
 		virtually(t, encoding+"/cannot be read", func(t *testing.T) {
-			r := newRig(t, encoded(encoding, 200, streaming([]step{{text: throttle}, {text: throttle}})), resolver.Config{})
-			assert.Equal(t, throttle+throttle, r.chat().body)
+			steps := []step{{text: throttle}, {text: throttle}}
+			r := newRig(t, encoded(encoding, 200, streaming(steps)), resolver.Config{})
+			assert.Equal(t, textOf(steps), r.chat().body)
 			assert.Zero(t, r.elapsed())
 			assert.Zero(t, r.held())
 		})
@@ -285,7 +287,7 @@ func TestAnErrorWhoseBodyHangs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, encoded("identity", 503, streaming([]step{{text: "busy"}, {after: never}})), resolver.Config{})
 		r.Retry = retry.Policy{BaseDelay: retry.None, Jitter: retry.None}
-		body := r.open(context.Background()) //nolint:usetesting // so that only Close can end the Reads
+		body := r.open(context.Background()) // so that only Close can end the Reads
 		assert.Equal(t, []time.Duration{0, time.Second, 2 * time.Second, 3 * time.Second}, r.attempts())
 		assert.Zero(t, r.held())
 		assert.NoError(t, body.Close())

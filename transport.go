@@ -79,8 +79,8 @@ type Transport struct {
 
 	// MaxBuffer is how many bytes of a request's body are held in memory, to read
 	// its model and size and, if it has no GetBody, to send it again. A larger body
-	// without GetBody is sent once. The default is 32 MiB; None and Unlimited are
-	// accepted.
+	// without GetBody is sent once. The default is 32 MiB; Unlimited is accepted,
+	// and with None no body is read, so a model that it names goes unseen.
 	MaxBuffer int64
 
 	// DisableIdempotencyKey stops the Transport from adding an Idempotency-Key,
