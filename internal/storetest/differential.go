@@ -96,7 +96,7 @@ func (g *game) play() {
 		g.both(in, in.step(nil))
 	case roll < 64 && in.last != nil:
 		step := *in.last
-		step.Seq -= uint64(g.IntN(2))
+		step.Seq -= min(step.Seq, uint64(g.IntN(2)))
 		g.both(in, &step)
 	case roll < 78:
 		d := time.Duration(g.Int64N(int64(pick(g.Rand, 50*time.Millisecond, 400*time.Millisecond, 3*time.Second))))

@@ -89,14 +89,14 @@ var stepChecks = []check{
 		assert.Equal(w, before, w.look(a))
 	}},
 	{"knowledge changes by compare and swap", func(w *world) {
-		const version = 1<<53 - 1
+		const version uint64 = 1<<53 - 1
 		p, a, b := newPool("m", 9, tokenBucket), w.join(), w.join()
-		assert.EqualValues(w, version, w.expect(a.sync(p, write(version, "first")), 0, store.Clear).Version)
+		assert.Equal(w, version, w.expect(a.sync(p, write(version, "first")), 0, store.Clear).Version)
 
 		b.enqueue(p, 1, store.Want{})
 		result := b.sync(p, write(2, "second"), settle(tokenBucket, 100))
 		assert.True(w, result.Stale)
-		assert.EqualValues(w, version, result.Version)
+		assert.Equal(w, version, result.Version)
 		assert.Equal(w, "first", string(result.Knowledge))
 		assert.Zero(w, result.Granted)
 		b.owes(p, 0)
