@@ -10,6 +10,14 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 )
 
+const (
+	remindEvery = time.Second
+	rejoinEvery = time.Second // at least
+
+	// regatherFor outlasts both, so that by its end every instance has spoken.
+	regatherFor = 2 * time.Second
+)
+
 // link is an Instance's connection to its store. While that is out of reach, steps
 // go to a store in memory instead, under limits narrowed to the last known share.
 type link struct {
@@ -20,6 +28,9 @@ type link struct {
 	fleetPeers int         // 0 until the store has answered
 	skew       time.Duration
 	warned     map[string]time.Time
+
+	reminding   bool
+	regathering *time.Timer // while the store may not know all that the others hold
 }
 
 func (in *Instance) storeLocked() store.Store {
@@ -66,6 +77,11 @@ func (in *Instance) patience() time.Duration { return in.LockTimeout + in.LockTi
 
 func (in *Instance) syncLocked() error {
 	s := in.storeLocked()
+	if in.regathering != nil && in.lost == nil {
+		if n := in.withinShareLocked(); n < len(in.step.Wants) {
+			in.step.Wants, in.more = in.step.Wants[:n], false
+		}
+	}
 	err := in.outsideLock(func() error {
 		if in.step.NoWait {
 			return s.Sync(in.ctx, &in.step, &in.result)
@@ -77,16 +93,37 @@ func (in *Instance) syncLocked() error {
 	if err != nil || s != in.Store {
 		return err
 	}
-	if in.result.Repaired {
+	in.heardLocked()
+	return nil
+}
+
+// heardLocked takes note of what a step's result says of the store and the fleet.
+func (in *Instance) heardLocked() {
+	r, p := &in.result, in.current
+	if r.Repaired {
 		in.warnLocked("paceline: shared state was damaged or deleted, and is being rebuilt", "store", in.Store.String())
 	}
-	if (in.result.Joined || in.result.Repaired) && in.fleetPeers > 0 {
+	forgotten := (r.Joined || r.Repaired) && in.fleetPeers > 0
+	if forgotten {
 		in.Logger.Debug("paceline: rejoining the fleet")
 		in.joined = false
 		in.restateLocked()
 	}
-	in.fleetPeers = max(1, in.result.FleetPeers)
-	return nil
+	if forgotten || p.peers > 1 && r.Stamp.Epoch != p.stamp.Epoch {
+		in.regatherLocked()
+		if n := in.withinShareLocked(); n < r.Granted {
+			r.Granted, r.Obstacle, in.more = n, store.Clear, false
+			in.markLocked(p) // to give the rest back
+		}
+	}
+	if in.regathering == nil {
+		in.fleetPeers = max(1, r.FleetPeers)
+	} else { // those who are missing may only be late
+		r.Peers = p.peers
+	}
+	if r.Granted > 0 || in.step.Held.Total() > 0 {
+		in.remindLocked()
+	}
 }
 
 // warnLocked logs a warning, unless it has just done so.
@@ -115,34 +152,28 @@ func (in *Instance) loseLocked(err error) {
 	}
 	in.warnLocked("paceline: shared state is out of reach; "+outcome+" until it is back", "store", in.Store.String(), "error", err)
 	in.events = append(in.events, Event{Kind: StoreLost, Err: err})
+	failed := in.step.Key
+	owed := []store.Key{failed}
+	for p := range in.allPools {
+		if p.marked || !p.idle() {
+			owed = append(owed, p.key)
+		}
+	}
 	in.restateLocked()
-	in.done.Go(in.rejoin)
+	in.done.Go(func() { in.rejoin(failed, owed) })
 }
 
 // rejoin tries the store until it answers. It does so beside the calls, which
-// therefore wait out a timeout only once.
-func (in *Instance) rejoin() {
-	var (
-		step   store.Step
-		result store.Result
-	)
-	for delay := 100 * time.Millisecond; ; delay = min(2*delay, 2*time.Second) {
+// therefore wait out a timeout only once. The step that failed was for the pool
+// failed, and the store may still count slots of ours in the pools owed.
+func (in *Instance) rejoin(failed store.Key, owed []store.Key) {
+	for delay := 100 * time.Millisecond; ; delay = min(2*delay, rejoinEvery) {
 		select {
 		case <-in.ctx.Done():
 			return
 		case <-time.After(delay):
 		}
-		in.mu.Lock()
-		member := in.memberLocked()
-		in.pulseLocked(&step)
-		in.mu.Unlock()
-
-		ctx, cancel := context.WithTimeout(in.ctx, in.patience())
-		err := in.Store.Join(ctx, member, in.wake)
-		if err == nil {
-			err = in.Store.Sync(ctx, &step, &result)
-		}
-		cancel()
+		err := in.probe(failed, owed)
 		if err == nil {
 			break
 		}
@@ -156,8 +187,112 @@ func (in *Instance) rejoin() {
 	}
 	in.lost, in.standIn, in.joined = nil, nil, false
 	in.events = append(in.events, Event{Kind: StoreBack})
+	in.regatherLocked()
+	for _, key := range owed {
+		if p := in.byKey[key]; p != nil {
+			in.markLocked(p)
+		}
+	}
 	in.restateLocked()
 	in.driveLocked()
+}
+
+// probe tries the store with a step that admits nothing. That is a step for the
+// pool that failed, since the trouble may lie in that pool's record alone.
+func (in *Instance) probe(failed store.Key, owed []store.Key) error {
+	const outOfDate = 1 << 53 // no knowledge has this version
+	var step store.Step
+	in.mu.Lock()
+	member := in.memberLocked()
+	in.pulseLocked(&step)
+	if p := in.byKey[failed]; p != nil {
+		step.Key, step.Identity, step.Held, step.Version, step.Plan.Limit = p.key, p.id, p.held, outOfDate, 1
+	}
+	for _, key := range owed {
+		if p := in.byKey[key]; p != nil {
+			p.used = time.Now() // so that it is not forgotten before the store has heard of it
+		}
+	}
+	in.mu.Unlock()
+
+	ctx, cancel := context.WithTimeout(in.ctx, in.patience())
+	defer cancel()
+	if err := in.Store.Join(ctx, member, in.wake); err != nil {
+		return err
+	}
+	return in.Store.Sync(ctx, &step, new(store.Result))
+}
+
+// remindLocked has the slots of long calls restated now and then. Should the store
+// lose them, they are counted again long before the next heartbeat.
+func (in *Instance) remindLocked() {
+	const most = 32 // pools at a time
+	if in.reminding {
+		return
+	}
+	in.reminding = true
+	time.AfterFunc(remindEvery, func() {
+		in.mu.Lock()
+		defer in.unlock()
+		in.reminding = false
+		marked := 0
+		for p := range in.allPools {
+			if in.closed || marked == most {
+				break
+			}
+			if p.held.Total() > 0 {
+				in.remindLocked()
+				if time.Since(p.stampedAt) >= remindEvery/2 {
+					in.markLocked(p)
+					marked++
+				}
+			}
+		}
+		in.driveLocked()
+	})
+}
+
+// regatherLocked keeps the instance to its last known share a little longer. The
+// store's counts are incomplete until the others, too, have restated their slots.
+func (in *Instance) regatherLocked() {
+	var timer *time.Timer
+	timer = time.AfterFunc(regatherFor, func() {
+		in.mu.Lock()
+		defer in.unlock()
+		if in.regathering == timer { // or else it has begun again
+			in.regathering = nil
+			in.restateLocked()
+			in.driveLocked()
+		}
+	})
+	in.regathering = timer
+}
+
+// withinShareLocked returns how many of the step's wants fit in the last known share.
+func (in *Instance) withinShareLocked() int {
+	step := &in.step
+	plan, fleet := store.Plan{Limit: step.Plan.Limit}, step.Fleet
+	in.narrowLocked(step.Identity, &in.current.rules, &plan, &fleet)
+	inPool, inFleet := plan.Limit-step.Held.Total(), len(step.Wants)
+	switch {
+	case fleet.Cap == 0:
+	case !fleet.Guess:
+		inFleet = fleet.Cap - fleet.Held.Total()
+	case !step.Plan.Lifted:
+		inFleet = fleet.Cap - fleet.Guessed.Total()
+	}
+	for i, want := range step.Wants {
+		if !want.HasSlot && inPool <= 0 || !want.HasTotal && inFleet <= 0 {
+			return i
+		}
+		if !want.HasSlot {
+			inPool--
+		}
+		if !want.HasTotal {
+			inFleet--
+		}
+	}
+	return len(step.Wants)
 }
 
 // narrowLocked cuts limits down to the instance's last known share. With none
