@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -180,7 +181,7 @@ func TestOpensFormatVersion1(t *testing.T) {
 			{ID: 0xa1, Held: store.Held{0, 0, 1}, Limit: 4},
 			{ID: 0xb2, Queued: 1, Limit: 4, Place: store.Place{Waiting: 1, Level: store.Normal, Ticket: 2, Due: then + 1e5}},
 		},
-	}}, seen.Pools)
+	}}, slices.DeleteFunc(seen.Pools, func(p store.Pool) bool { return p.Identity != gpt })) // package faults reads the other
 
 	c.step.Seq = 2
 	result := c.sync(t, 1, 0)
