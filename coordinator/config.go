@@ -2,7 +2,6 @@ package coordinator
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -14,8 +13,6 @@ import (
 	"github.com/paceline-go/paceline/internal/instance"
 	"github.com/paceline-go/paceline/internal/store"
 )
-
-var errZeroStore = errors.New("coordinator: Store is the zero value; use NewMemoryStore or redisstore.New")
 
 // Config holds a Coordinator's settings. Zero fields come from the variables
 // named below, and then from the defaults.

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strconv"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/env"
@@ -78,9 +79,10 @@ func (c *Coordinator) ReportDemand(ctx context.Context, pending int, meanLatency
 	if pending < 0 || meanLatency < 0 {
 		return fmt.Errorf("coordinator: the demand is %d tasks of %v; want neither to be negative", pending, meanLatency)
 	}
-	slots := float64(min(pending, 1<<20))
+	slots := int64(min(pending, 1<<20))
 	if meanLatency > 0 {
-		slots = math.Ceil(slots * min(1, meanLatency.Seconds()))
+		const second = int64(time.Second)
+		slots = (slots*min(int64(meanLatency), second) + second - 1) / second
 	}
 	return c.instance().SetDemand(ctx, int(slots))
 }
@@ -95,12 +97,19 @@ func (s Slot) Release() {
 	}
 }
 
-// slotsPool is the pool of the slots that are taken without a Resolver.
-var slotsPool = store.Identity{Name: "slots"}
+// slotsPool returns the pool of the slots that are taken without a Resolver. A pool
+// has one set of rules, so each limit needs its own: otherwise a caller that waits
+// under a low limit would be let in under the higher one of the next.
+func slotsPool(limit int) store.Identity {
+	return store.Identity{Host: strconv.Itoa(limit), Name: slotsLane}
+}
+
+const slotsLane = "slots"
 
 // Acquire takes up to n slots, such that the fleet holds no more than limit. It
-// takes as many as are free and within the instance's share, and waits its turn
-// only if that is none. Calls admitted by a Resolver count toward the same total.
+// takes as many as are free and within the instance's share, at most 4,096, and
+// waits its turn only if that is none. Calls admitted by a Resolver count toward
+// the same total.
 func (c *Coordinator) Acquire(ctx context.Context, n, limit int) ([]Slot, error) {
 	return c.acquire(ctx, n, limit, false)
 }
@@ -117,7 +126,7 @@ func (c *Coordinator) acquire(ctx context.Context, n, limit int, try bool) ([]Sl
 	rules := learn.Rules{Settings: learn.Defaults()}
 	rules.NoLearning, rules.Concurrency, rules.Total = true, learn.Figure{Set: true}, learn.Figure{Value: min(limit, math.MaxInt32/2), Set: true}
 
-	first, err := c.instance().Acquire(ctx, &instance.Request{Pool: slotsPool, Priority: store.Normal, Rules: &rules, Count: n, Try: try})
+	first, err := c.instance().Acquire(ctx, &instance.Request{Pool: slotsPool(limit), Priority: store.Normal, Rules: &rules, Count: n, Try: try})
 	if errors.Is(err, instance.ErrBusy) {
 		return nil, nil
 	} else if err != nil {
@@ -127,6 +136,7 @@ func (c *Coordinator) acquire(ctx context.Context, n, limit int, try bool) ([]Sl
 	for _, other := range first.Others() {
 		slots = append(slots, Slot{other})
 	}
+	c.instance().Logger.DebugContext(ctx, "paceline: took slots", "slots", len(slots), "asked", n, "limit", limit)
 	return slots, nil
 }
 

@@ -89,10 +89,12 @@ type QuotaStatus struct {
 // Status reports on the whole fleet. It registers nothing and changes nothing.
 func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 	in := c.instance()
-	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id != slotsPool })
+	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id.Provider != "" || id.Name != slotsLane })
 	if err != nil {
 		return Status{}, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, in.LockTimeout)
+	defer cancel()
 	backlogs, err := in.Store.Backlog(ctx)
 	if err != nil {
 		return Status{}, err

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -37,36 +38,56 @@ func openStore(config *Config, vars *env.Coordinator, lockTimeout time.Duration)
 		if s := *opaque.Of[store.Store](config.Store); s != nil {
 			return s, false, nil
 		}
-		return nil, false, errZeroStore
+		return nil, false, errors.New("coordinator: Store is the zero value; use NewMemoryStore or redisstore.New")
 	}
 
-	url, from := config.URL, "URL"
-	if url == "" && config.Path == "" {
-		url, from = vars.URL, env.CoordinatorURL
-	}
-	switch scheme, _, _ := strings.Cut(strings.ToLower(url), "://"); scheme {
-	case "":
-		path := vars.Path
-		if config.Path != "" {
-			var err error
-			if path, err = env.ParsePath(config.Path); err != nil {
-				return nil, false, fmt.Errorf("coordinator: Path is %q: %w", config.Path, err)
-			}
-		}
-		return filestore.New(filestore.Config{Dir: path, LockTimeout: lockTimeout}), true, nil
-	case env.MemoryURL:
-		return &processStore, false, nil
-	case "redis", "rediss":
-		open := store.OpenerFor(scheme)
-		if open == nil {
-			return nil, false, fmt.Errorf(`coordinator: %s names Redis, which needs: import _ "github.com/paceline-go/paceline/coordinator/redisstore"`, from)
-		}
-		s, err := open(url)
+	switch {
+	case config.URL != "":
+		return openURL(config.URL, "URL")
+	case config.Path != "":
+		dir, err := directory(config.Path)
 		if err != nil {
-			return nil, false, fmt.Errorf("coordinator: %s: %w", from, err)
+			return nil, false, err
 		}
-		return s, true, nil
-	default: // not quoted, since it may hold a password
-		return nil, false, fmt.Errorf("coordinator: %s must start with redis:// or rediss://, or be %q", from, env.MemoryURL)
+		return filestore.New(filestore.Config{Dir: dir, LockTimeout: lockTimeout}), true, nil
+	case vars.URL != "":
+		return openURL(vars.URL, env.CoordinatorURL)
+	default:
+		return filestore.New(filestore.Config{Dir: vars.Path, LockTimeout: lockTimeout}), true, nil
 	}
+}
+
+// directory returns the absolute form of Config.Path.
+func directory(path string) (string, error) {
+	switch text := env.Clean(path); {
+	case strings.Contains(text, "://"), strings.EqualFold(text, env.MemoryURL):
+		return "", errors.New("coordinator: Path is a URL; want a directory, or set URL instead")
+	case text == "": // which would mean the working directory
+		return "", fmt.Errorf("coordinator: Path is %q; want a directory", path)
+	}
+	dir, err := env.ParsePath(path)
+	if err != nil {
+		return "", fmt.Errorf("coordinator: Path is %q: %w", path, err)
+	}
+	return dir, nil
+}
+
+// openURL never quotes the URL in an error, since it may hold a password.
+func openURL(url, setting string) (_ store.Store, owned bool, _ error) {
+	scheme, rest, _ := strings.Cut(env.Clean(url), ":")
+	switch scheme = strings.ToLower(scheme); {
+	case scheme+":" == env.MemoryURL && (rest == "" || rest == "//"):
+		return &processStore, false, nil
+	case scheme != "redis" && scheme != "rediss", !strings.HasPrefix(rest, "//"):
+		return nil, false, fmt.Errorf("coordinator: %s must start with redis:// or rediss://, or be %q", setting, env.MemoryURL)
+	}
+	open := store.OpenerFor(scheme)
+	if open == nil {
+		return nil, false, fmt.Errorf(`coordinator: %s names Redis, which needs: import _ "github.com/paceline-go/paceline/coordinator/redisstore"`, setting)
+	}
+	s, err := open(scheme + ":" + rest)
+	if err != nil {
+		return nil, false, fmt.Errorf("coordinator: %s: %w", setting, err)
+	}
+	return s, true, nil
 }

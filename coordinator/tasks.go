@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/instance"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -20,7 +21,8 @@ var (
 	ErrNoTask = errors.New("coordinator: no task to take")
 
 	// ErrClaimLost means that a task has gone to another instance, because its
-	// claimant was silent for longer than the heartbeat timeout.
+	// claimant was silent for longer than the heartbeat timeout. After a Done or
+	// Return that failed, it may also mean that this had taken effect after all.
 	ErrClaimLost = errors.New("coordinator: the task has been claimed by another instance")
 
 	// ErrTooManyTasks means that an instance would have more than 100,000 tasks
@@ -38,6 +40,9 @@ type Task struct {
 // Publish adds tasks to the instance's own, all or none. One whose ID it already
 // has open is skipped, so publishing again after an error is safe.
 func (c *Coordinator) Publish(ctx context.Context, tasks ...Task) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	stored := make([]store.Task, len(tasks))
 	for i, t := range tasks {
 		switch {
@@ -60,15 +65,19 @@ func (c *Coordinator) Publish(ctx context.Context, tasks ...Task) error {
 
 // A Claim is a task that one instance, and no other, is working on. End it with
 // Done or Return. If the instance dies first, the task is taken up by another, so
-// work that must not happen twice should be safe to repeat.
+// the work should be safe to repeat.
+//
+// If Done or Return fails, call it again: the claim stands for as long as the
+// instance lives. Given a context that has already ended, they still try for a
+// second, so that work which was canceled does not keep its task from the others.
 type Claim struct {
 	Task
 	Owner  string // the ID of the instance that published it
 	Stolen bool   // that was another instance
 
 	claim store.Claim
-	queue store.Queue
-	ended sync.Mutex
+	mu    sync.Mutex
+	in    *instance.Instance // nil once the claim has ended
 }
 
 // Take claims the instance's own task of highest priority. With none of its own
@@ -85,6 +94,8 @@ func (c *Coordinator) Take(ctx context.Context) (*Claim, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, in.LockTimeout)
+	defer cancel()
 
 	// A claim whose answer never came would stay ours for as long as we live. So
 	// the token of a failed call is used again, which finds that claim if it exists.
@@ -102,7 +113,8 @@ func (c *Coordinator) Take(ctx context.Context) (*Claim, error) {
 		return nil, ErrNoTask
 	}
 	task := Task{ID: claim.ID, Priority: int(claim.Priority), Payload: claim.Payload}
-	return &Claim{Task: task, Owner: formatID(claim.Owner), Stolen: stolen, claim: claim, queue: shared}, nil
+	in.Logger.DebugContext(ctx, "paceline: took a task", "id", task.ID, "stolen", stolen)
+	return &Claim{Task: task, Owner: formatID(claim.Owner), Stolen: stolen, claim: claim, in: in}, nil
 }
 
 // Done deletes the task. After a Done or Return that succeeded, it does nothing.
@@ -113,16 +125,28 @@ func (c *Claim) Done(ctx context.Context) error { return c.end(ctx, true) }
 func (c *Claim) Return(ctx context.Context) error { return c.end(ctx, false) }
 
 func (c *Claim) end(ctx context.Context, done bool) error {
-	c.ended.Lock()
-	defer c.ended.Unlock()
-	if c.queue == nil {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.in == nil {
 		return nil
 	}
-	ok, err := c.queue.Finish(ctx, c.claim, done)
+	patience := c.in.LockTimeout
+	if ctx.Err() != nil {
+		ctx, patience = context.WithoutCancel(ctx), min(patience, time.Second)
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+
+	// A store that counts as out of reach may be back, so it is still worth a try.
+	shared, err := c.in.Shared(ctx)
+	if errors.Is(err, ErrClosed) {
+		return err
+	}
+	ok, err := shared.Finish(ctx, c.claim, done)
 	if err != nil {
 		return err
 	}
-	if c.queue = nil; !ok {
+	if c.in = nil; !ok {
 		return ErrClaimLost
 	}
 	return nil
