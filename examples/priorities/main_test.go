@@ -1,0 +1,28 @@
+package main
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"testing/synctest"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/paceline-go/paceline/internal/testproc"
+)
+
+func TestMain(m *testing.M) { os.Exit(testproc.Main(m, nil)) }
+
+func TestRun(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var out strings.Builder
+		require.NoError(t, run(t.Context(), &out))
+		assert.Equal(t, `call 1, background: index page 1
+call 5, high: answer the user
+call 4, normal: write a summary
+call 2, background: index page 2
+call 3, background: index page 3
+`, out.String())
+	})
+}
