@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
@@ -54,7 +55,9 @@ func BenchmarkSync(b *testing.B) {
 			for i := 0; b.Loop(); i++ {
 				in := fleet[i%len(fleet)]
 				in.held = 0
-				result, err := in.try(b.Context(), in.step(oneCall))
+				ctx, cancel := context.WithTimeout(b.Context(), time.Minute) // as an instance does
+				result, err := in.try(ctx, in.step(oneCall))
+				cancel()
 				if err != nil {
 					b.Fatal(err)
 				}

@@ -231,6 +231,39 @@ func TestAStoreFromAURLGivesUpOnAStall(t *testing.T) {
 	assert.Empty(t, clientLog.drain())
 }
 
+func TestAStalledStepEndsWithItsContext(t *testing.T) {
+	for name, c := range map[string]struct {
+		options          redis.Options
+		deadline, cancel time.Duration
+		want             error
+	}{
+		"deadline":                  {redis.Options{ContextTimeoutEnabled: true, ReadTimeout: 5 * time.Second}, 50 * time.Millisecond, time.Hour, context.DeadlineExceeded},
+		"deadline that is not kept": {redis.Options{ReadTimeout: 5 * time.Second}, 50 * time.Millisecond, time.Hour, context.DeadlineExceeded},
+		"short timeout":             {redis.Options{ContextTimeoutEnabled: true, ReadTimeout: time.Second}, time.Minute, 50 * time.Millisecond, context.Canceled},
+		"long timeout":              {redis.Options{ContextTimeoutEnabled: true, ReadTimeout: time.Hour}, time.Minute, 50 * time.Millisecond, context.Canceled},
+		"no timeout":                {redis.Options{ContextTimeoutEnabled: true, ReadTimeout: -1}, time.Minute, 50 * time.Millisecond, context.Canceled},
+	} {
+		t.Run(name, func(t *testing.T) {
+			server := testproc.Redis(t)
+			c.options.Addr = server.Addr
+			client := redis.NewClient(&c.options)
+			defer client.Close()
+			in := join(t, storeOn(t, client, ""), 1)
+			in.beat()
+			server.Stop()
+			defer server.Continue()
+
+			ctx, cancel := context.WithTimeout(t.Context(), c.deadline)
+			defer cancel()
+			defer time.AfterFunc(c.cancel, cancel).Stop()
+			start := time.Now()
+			_, err := in.try(ctx, in.step(oneCall))
+			assert.ErrorIs(t, err, c.want)
+			assert.Less(t, time.Since(start), 4*time.Second)
+		})
+	}
+}
+
 func TestNoGoroutineOutlivesAnInstance(t *testing.T) {
 	server := testproc.Redis(t)
 	s := storeAt(t, server.URL)

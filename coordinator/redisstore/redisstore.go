@@ -66,6 +66,7 @@ func newStore(client redis.UniversalClient, config Config) (*redisStore, error) 
 	prefix := cmp.Or(config.Prefix, "paceline")
 	s := &redisStore{
 		client:    client,
+		punctual:  punctual(client),
 		keys:      newKeys(prefix),
 		name:      locate(client) + "?prefix=" + url.QueryEscape(prefix),
 		grace:     reconnectGrace,

@@ -52,6 +52,13 @@ func link(files ...string) script {
 // run runs a script, which gets args from ARGV[2] on. It may outlast the call,
 // so args must not be the caller's to change.
 func (s *redisStore) run(ctx context.Context, script script, keys []string, args ...any) *redis.Cmd {
+	return s.runBy(ctx, await, script, keys, args...)
+}
+
+// A runner runs work that talks to Redis: [await] or [directly].
+type runner func(ctx context.Context, work func() error) error
+
+func (s *redisStore) runBy(ctx context.Context, by runner, script script, keys []string, args ...any) *redis.Cmd {
 	var wall store.Time
 	if s.now != nil {
 		wall = store.At(s.now())
@@ -61,7 +68,7 @@ func (s *redisStore) run(ctx context.Context, script script, keys []string, args
 	var cmd *redis.Cmd
 	err := s.reach(ctx)
 	if err == nil {
-		err = await(ctx, func() error {
+		err = by(ctx, func() error {
 			cmd = script().Run(ctx, s.client, keys, args...)
 			return cmd.Err()
 		})
@@ -118,6 +125,21 @@ func (s *redisStore) reach(ctx context.Context) error {
 		}
 		return err
 	})
+}
+
+// directly spares work the switch of goroutines that [await] costs.
+func directly(_ context.Context, work func() error) error { return work() }
+
+// punctual reports whether a client keeps to a context's deadline by itself, and
+// has timeouts so short that it will not outlast a cancellation for long.
+func punctual(client redis.UniversalClient) bool {
+	const longest = 5 * time.Second
+	c, ok := client.(*redis.Client)
+	if !ok {
+		return false
+	}
+	o := c.Options()
+	return o.ContextTimeoutEnabled && min(o.ReadTimeout, o.WriteTimeout) > 0 && max(o.ReadTimeout, o.WriteTimeout) <= longest
 }
 
 // await runs work, but returns as soon as ctx ends, which a client does not by

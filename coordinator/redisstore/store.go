@@ -19,6 +19,7 @@ type redisStore struct {
 	client     redis.UniversalClient
 	cluster    clusterClient // the same client, if it is one
 	ownsClient bool
+	punctual   bool
 	keys       keys
 	name       string
 
@@ -49,7 +50,13 @@ func (s *redisStore) Sync(ctx context.Context, step *store.Step, result *store.R
 		keys = []string{s.keys.fleet, s.keys.pools, s.keys.pool + hex(step.Key)}
 		args = append(args, packPool(step), packIdentity(step.Identity), string(step.Knowledge))
 	}
-	reply, err := s.run(ctx, syncScript, keys, args...).Text()
+	// No caller waits on a step's goroutine, so a cancellation, which comes only
+	// from closing the instance, can afford to wait for the client's timeout.
+	by := await
+	if _, limited := ctx.Deadline(); limited && s.punctual {
+		by = directly
+	}
+	reply, err := s.runBy(ctx, by, syncScript, keys, args...).Text()
 	if err != nil {
 		return err
 	}
