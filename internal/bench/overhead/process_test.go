@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"strconv"
 	"syscall"
 	"testing"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/testproc"
 	"github.com/paceline-go/paceline/resolver"
@@ -86,21 +88,16 @@ func caller(c *testproc.Child) error {
 	if err != nil {
 		return err
 	}
-	var requests []resolver.Request
+	client := &http.Client{Transport: &paceline.Transport{Base: bare, Resolver: r}}
 	next := rand.IntN(1 << 20) // so that processes are not in step
 	for {
 		var calls, pools int
 		if _, err := fmt.Sscan(c.ReadLine(), &calls, &pools); err != nil {
 			return err
 		}
-		for len(requests) < pools {
-			req := request
-			req.Model = fmt.Sprint("model-", len(requests))
-			requests = append(requests, req)
-		}
 		for range calls {
 			next++
-			if err := acquireAndRelease(r, requests[next%pools]); err != nil {
+			if err := complete(context.Background(), client, "model-"+strconv.Itoa(next%pools)); err != nil {
 				return err
 			}
 		}
@@ -163,7 +160,7 @@ func (f *fleet) side(name string, turn func(*fleet, int) time.Duration) side {
 	}}
 }
 
-// BenchmarkFleet compares the CPU time of Acquire and Release among 64 processes with
+// BenchmarkFleet compares the CPU time of a small request among 64 processes with
 // that in one process with one pool. Processes that call in turn never wait for the
 // store's lock. Calling at once without a break is the worst case: CPU time leaves out
 // their sleep, but not the work of trying for the lock.

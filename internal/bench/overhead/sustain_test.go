@@ -64,7 +64,7 @@ func sustain(b *testing.B, limits providerlimits.Override, demand rate.Limit) {
 	for i := range instances * callersEach {
 		running.Go(func() {
 			for pace.Wait(ctx) == nil {
-				if !assert.NoError(b, complete(b.Context(), fleet[i%instances])) {
+				if !assert.NoError(b, complete(b.Context(), fleet[i%instances], "model")) {
 					return
 				}
 			}
@@ -90,8 +90,8 @@ func sustain(b *testing.B, limits providerlimits.Override, demand rate.Limit) {
 	b.ReportMetric(micros(roundTrip), "ping-µs")
 }
 
-func complete(ctx context.Context, client *http.Client) error {
-	req, err := fakellm.NewRequest(ctx, fakellm.Call{BaseURL: "http://" + provider})
+func complete(ctx context.Context, client *http.Client, model string) error {
+	req, err := fakellm.NewRequest(ctx, fakellm.Call{BaseURL: "http://" + provider, Model: model})
 	if err != nil {
 		return err
 	}
