@@ -72,7 +72,7 @@ type Config struct {
 
 	// OnEvent is told of each [Event]. It may be called from several goroutines at
 	// once. Admission can be waiting for it, so it must be quick and must not
-	// call the Resolver.
+	// call the Resolver. If it panics, that is logged and admission goes on.
 	OnEvent func(Event)
 
 	// Logger gets a warning when something needs attention, and each Event at the

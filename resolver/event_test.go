@@ -49,6 +49,25 @@ func TestEvents(t *testing.T) {
 	})
 }
 
+func TestAHookThatPanicsCostsNoSlot(t *testing.T) {
+	inFleet(t, func(t *testing.T, f fleet) {
+		var log bytes.Buffer
+		r := f.join(resolver.Config{
+			OnEvent: func(resolver.Event) { panic("a fault of the user's") },
+			Logger:  slog.New(slog.NewTextHandler(&log, nil)),
+		})
+		held := f.hold(r, sonnet, 4)
+		c := begin(t.Context(), r, sonnet)
+		for _, p := range held {
+			p.Release()
+		}
+		require.True(t, c.admitted())
+		c.permit.Release()
+		assert.Equal(t, 4, f.capacity(r, sonnet))
+		assert.Equal(t, 1, strings.Count(log.String(), "a fault of the user's"))
+	})
+}
+
 func TestEventsAsText(t *testing.T) {
 	pool := resolver.Pool{Provider: "p", Model: "m"}
 	for want, event := range map[string]resolver.Event{

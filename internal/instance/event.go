@@ -3,6 +3,7 @@ package instance
 import (
 	"context"
 	"log/slog"
+	"runtime/debug"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
@@ -53,7 +54,18 @@ func (in *Instance) Emit(e Event) {
 	if e.Kind == warning {
 		in.Logger.Log(context.Background(), slog.LevelWarn, e.message, e.args...)
 	} else if in.observed() {
+		defer in.forgiveHook()
 		in.Policy.OnEvent(e)
+	}
+}
+
+// forgiveHook stops a panic in the user's hook. The goroutine that delivers an
+// event is often working for other calls, whose slots would be lost with it.
+func (in *Instance) forgiveHook() {
+	if cause := recover(); cause != nil {
+		in.mu.Lock()
+		defer in.unlock()
+		in.warnLocked("paceline: OnEvent panicked", "panic", cause, "stack", string(debug.Stack()))
 	}
 }
 
