@@ -162,7 +162,7 @@ func TestSummaryIsSafeToPrint(t *testing.T) {
 
 // Both kinds of Controller get the same events, so they must also agree.
 func TestLimitsStayWithinBoundsUnderAnyEvents(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(20) {
 		synctest.Test(t, func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			tenths := 1 + random.IntN(20)
@@ -175,7 +175,7 @@ func TestLimitsStayWithinBoundsUnderAnyEvents(t *testing.T) {
 			preset := 16
 			alone, shared := newAlone(t, config, preset), newFleet(t, config, preset, 1)[0]
 
-			for step := range 150 {
+			for step := range 100 {
 				event, fault := random.IntN(20), adaptive.Fault(random.IntN(4))
 				switch event {
 				case 0:

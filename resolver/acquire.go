@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
@@ -69,8 +70,7 @@ func (r *Resolver) AcquireBatch(ctx context.Context, req Request, n int) ([]*Per
 }
 
 func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try bool) (*Permit, error) {
-	query := canonical(store.Identity{Provider: req.Provider, Model: req.Model, Account: req.Account})
-	if query.Provider == "" {
+	if strings.TrimSpace(req.Provider) == "" {
 		return nil, errNoProvider
 	}
 	if req.InputTokens < 0 || req.MaxOutputTokens < 0 {
@@ -78,7 +78,6 @@ func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try boo
 	}
 	ask := instance.Request{
 		Tier: req.Tier, Count: count, Try: try, MaxWait: setting.DefaultMaxWait,
-		Rule:     dialect.RuleFor(query.Provider, dialect.Other),
 		Estimate: dialect.Estimate{Text: req.InputTokens, MaxOutput: req.MaxOutputTokens},
 	}
 	labels := instance.LabelsIn(ctx)
@@ -86,7 +85,8 @@ func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try boo
 	if err := labels.Request(&ask); err != nil {
 		return nil, err
 	}
-	ask.Pool = r.instance().Locate(ctx, query)
+	ask.Pool = r.instance().Locate(ctx, store.Identity{Provider: req.Provider, Model: req.Model, Account: req.Account})
+	ask.Rule = dialect.RuleFor(ask.Pool.Provider, dialect.Other)
 	permit, err := r.instance().Acquire(ctx, &ask)
 	if err != nil {
 		return nil, err

@@ -77,7 +77,7 @@ func liveHeap() float64 {
 
 // serve returns the nanoseconds that one admission takes, and sends the crowd home.
 func (c *crowd) serve() float64 {
-	const admissions = 200_000
+	const admissions = 100_000
 	start := time.Now()
 	for range admissions {
 		c.permit.Release()

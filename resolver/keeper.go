@@ -16,17 +16,12 @@ type keeper struct {
 	settings *settings
 }
 
-func canonical(query store.Identity) store.Identity {
-	query.Provider = providerlimits.Canonical(query.Provider)
-	return instance.Clean(query)
-}
-
 func (k keeper) Edit(ctx context.Context, query store.Identity, edit learn.Edit) error {
-	return k.in.Edit(ctx, k.in.Locate(ctx, canonical(query)), edit)
+	return k.in.Edit(ctx, k.in.Locate(ctx, query), edit)
 }
 
 func (k keeper) Read(ctx context.Context, query store.Identity) (learn.Entry, error) {
-	query = canonical(query)
+	query = instance.Canonical(query)
 	snapshot, err := k.in.Snapshot(ctx, func(id store.Identity) bool { return instance.Matches(query, id) })
 	if err != nil {
 		return learn.Entry{}, err

@@ -44,7 +44,7 @@ func onlooker[T any](fn func(*Resolver) (T, error)) (result T, err error) {
 
 // Resolve is [ResolveUnifiedLimits] for this Resolver's settings and instance.
 func (r *Resolver) Resolve(ctx context.Context, input UnifiedLimitInput) (UnifiedLimitResult, error) {
-	query := canonical(store.Identity{Provider: input.Provider, Model: input.Model, Account: input.Account})
+	query := instance.Canonical(store.Identity{Provider: input.Provider, Model: input.Model, Account: input.Account})
 	if query.Provider == "" {
 		return UnifiedLimitResult{}, errNoProvider
 	}

@@ -38,7 +38,6 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 		return nil, err
 	}
 	in.lookOutside()
-	now := time.Now()
 	w := &Permit{
 		in: in, operation: req.Operation, rule: req.Rule, estimate: req.Estimate,
 		count: min(max(1, req.Count), learn.Ceiling), try: req.Try, maxWait: req.MaxWait,
@@ -48,11 +47,12 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 	scope := scopeOf(ctx)
 
 	in.mu.Lock()
+	now := time.Now()
 	if err := in.enqueueLocked(w, req, scope, now); err != nil {
 		in.unlock()
 		return nil, err
 	}
-	in.driveLocked()
+	in.driveFromLocked(now)
 	if w.state == waiting {
 		w.ready = make(chan struct{})
 		in.unlock()

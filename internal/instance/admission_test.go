@@ -252,6 +252,7 @@ func TestCloseDuringAStep(t *testing.T) {
 		require.NoError(t, in.Close())
 		require.True(t, a.ended.Load())
 		assert.ErrorIs(t, a.err, ErrClosed)
+		r.store.trip = 0
 		r.hold(t.Context(), r.instance(), "a")
 	})
 }

@@ -59,14 +59,19 @@ func (in *Instance) nextLocked(now time.Time) *pool {
 // driveLocked runs the steps that are due, unless someone else is doing so. It
 // hands over to the instance's goroutine rather than wait or work for long. It
 // may release the lock for a time.
-func (in *Instance) driveLocked() {
+func (in *Instance) driveLocked() { in.driveFromLocked(time.Now()) }
+
+// driveFromLocked is driveLocked for a caller that has just read the clock.
+func (in *Instance) driveFromLocked(now time.Time) {
 	const fewSteps = 4
 	if in.driving || in.closed {
 		return
 	}
 	in.driving = true
 	for steps := 0; len(in.marks) > 0 || in.retrying; steps++ {
-		now := time.Now()
+		if steps > 0 {
+			now = time.Now()
+		}
 		p := in.nextLocked(now)
 		if p == nil || in.closed {
 			break

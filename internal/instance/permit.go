@@ -115,7 +115,7 @@ func (w *Permit) Report(r *Report) {
 		in.vacateLocked(w)
 	}
 	in.markLocked(p)
-	in.driveLocked()
+	in.driveFromLocked(now)
 }
 
 func (w *Permit) noteLocked(r *Report, now time.Time) {

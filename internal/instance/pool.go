@@ -14,6 +14,7 @@ import (
 	"github.com/paceline-go/paceline/internal/learn"
 	"github.com/paceline-go/paceline/internal/scheduler"
 	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/providerlimits"
 )
 
 const (
@@ -171,6 +172,12 @@ func Clean(id store.Identity) store.Identity {
 	return id
 }
 
+// Canonical returns a query with its names as they are stored.
+func Canonical(query store.Identity) store.Identity {
+	query.Provider = providerlimits.Canonical(query.Provider)
+	return Clean(query)
+}
+
 // Matches reports whether a pool answers to a query, in which an empty host or
 // account stands for any.
 func Matches(query, id store.Identity) bool {
@@ -196,9 +203,12 @@ func Latest(pools []store.Pool, query store.Identity, now time.Time) *store.Pool
 // Locate returns the pool that a query stands for. It keeps to its first answer
 // while that pool is in use, so that calls don't wander between accounts.
 func (in *Instance) Locate(ctx context.Context, query store.Identity) store.Identity {
-	query = Clean(query)
 	in.mu.Lock()
 	id, ok := in.aliases[query]
+	if !ok {
+		query = Canonical(query)
+		id, ok = in.aliases[query]
+	}
 	in.mu.Unlock()
 	if ok {
 		return id

@@ -96,7 +96,7 @@ func (in *Instance) prepareLocked(p *pool, now time.Time) {
 
 	at := p.stamp
 	at.At = p.clock(now)
-	in.learnLocked(p, &at)
+	touched := in.learnLocked(p, &at)
 	step.Refused, step.Observations = in.corrections.Refused, in.corrections.Observations
 	step.Settlements, p.settlements = append(step.Settlements, p.settlements...), p.settlements[:0]
 
@@ -107,14 +107,16 @@ func (in *Instance) prepareLocked(p *pool, now time.Time) {
 	}
 	in.bidLocked(p, now, at.At)
 
-	if p.unsaved || *k != p.knowledge {
+	// Knowledge is large, so it is compared only if something may have changed it.
+	if p.unsaved || (touched || in.waived) && *k != p.knowledge {
 		k.Updated = at.At
 		step.NewVersion, step.Knowledge = 1+rand.Uint64N(1<<53-1), k.Encode()
 	}
 }
 
-// learnLocked applies the pool's notes to a copy of its knowledge.
-func (in *Instance) learnLocked(p *pool, at *store.Stamp) {
+// learnLocked applies the pool's notes to a copy of its knowledge, and reports
+// whether that may have changed.
+func (in *Instance) learnLocked(p *pool, at *store.Stamp) (touched bool) {
 	k := &in.knowledge
 	*k, in.pass = p.knowledge, p.pass
 	in.corrections = learn.Corrections{Observations: in.corrections.Observations[:0]}
@@ -136,8 +138,10 @@ func (in *Instance) learnLocked(p *pool, at *store.Stamp) {
 		p.sizes.Share(k)
 		if p.obstacle == store.BucketDry && p.bucket == learn.PaceBucket && p.queue.Len() > 0 {
 			k.Press(at)
+			touched = true
 		}
 	}
+	return touched || len(p.notes) > 0 || k.Updated != p.knowledge.Updated || k.Ratio != p.knowledge.Ratio
 }
 
 // catchUpLocked takes the knowledge that another instance has written.
@@ -160,7 +164,10 @@ func (in *Instance) applyLocked(p *pool, now time.Time) {
 	}
 
 	r := &in.result
-	p.knowledge, p.version, p.unsaved, p.pass = in.knowledge, r.Version, false, in.pass
+	if in.step.NewVersion != 0 {
+		p.knowledge = in.knowledge
+	}
+	p.version, p.unsaved, p.pass = r.Version, false, in.pass
 	p.stamp, p.stampedAt = r.Stamp, now
 	if p.notes = slices.Delete(p.notes, 0, in.notes); len(p.notes) == 0 {
 		p.limits = p.limits[:0]
