@@ -293,7 +293,10 @@ func (s *Stated) findNeighbour(then, now *Reading, noise float64) {
 
 func (s *Stated) observation(slot int, limit *dialect.Limit, l *Lesson) store.Observation {
 	level, _ := s.level(limit)
-	o := store.Observation{Bucket: mirrorBucket + uint8(slot), Stamp: l.Stamp, Debt: max(0, s.Capacity-level) + l.Unbilled[unitOf(slot)]}
+	o := store.Observation{Bucket: mirrorBucket + uint8(slot), Stamp: l.Stamp, Debt: max(0, s.Capacity-level)}
+	if s.Shape != Sliding { // whose even pace has counted them already
+		o.Debt += l.Unbilled[unitOf(slot)]
+	}
 	if l.refused() && l.Latest.Epoch == l.Stamp.Epoch && l.Latest.Taken[store.Requests] > l.Stamp.Taken[store.Requests] && l.Latest.At.Sub(l.Stamp.At) < transit {
 		// Calls admitted together arrive in any order, and one that came early must
 		// not undo what a refusal has shown.
