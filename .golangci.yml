@@ -38,6 +38,9 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
+    thelper:
+      test:
+        begin: false # it takes a test's body for a helper when that is passed to one
     testifylint:
       disable:
         - float-compare # limits and formulas are checked for their literal values
@@ -45,6 +48,14 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      # An embedded opaque.Box is used through a method that this linter cannot see.
+      - linters: [unused]
+        text: '(field|type) \w+Box is unused'
+      # Examples end on log.Fatal, as the standard library's do.
+      - linters: [gocritic]
+        path: example_test\.go
+        text: exitAfterDefer
 
 formatters:
   enable:

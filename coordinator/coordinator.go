@@ -49,7 +49,7 @@ func New(config Config) (*Coordinator, error) {
 		return nil, err
 	}
 	in := instance.New(settings)
-	in.Policy = instance.Policy{MaxQueue: math.MaxInt, Fail: func(r *instance.Refusal) error { return r }}
+	in.Policy = instance.Policy{MaxQueue: math.MaxInt, Fail: func(r *instance.RefusalError) error { return r }}
 
 	c := &Coordinator{stealing: vars.WorkStealing && !config.DisableWorkStealing}
 	*opaque.Of[*instance.Instance](c) = in

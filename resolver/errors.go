@@ -87,7 +87,7 @@ type LimitError struct {
 	text string
 }
 
-func limitError(r *instance.Refusal) error {
+func limitError(r *instance.RefusalError) error {
 	return &LimitError{Pool: poolOf(r.Pool), Limit: limits[r.Hold.Cause], Until: r.Hold.Until, Err: r.Why, text: r.Error()}
 }
 

@@ -35,7 +35,7 @@ func onlooker[T any](fn func(*Resolver) (T, error)) (result T, err error) {
 	if err != nil {
 		return result, err
 	}
-	defer r.Close() //nolint:errcheck // it has joined nothing, so it has nothing to lose
+	defer r.Close() // it has joined nothing, so it has nothing to lose
 	if d := openDefault(); d != nil && d.instance().Store.String() == r.instance().Store.String() {
 		*opaque.Of[*instance.Instance](r) = d.instance()
 	}

@@ -96,8 +96,8 @@ func withRetryableHTTP(_ job, base http.RoundTripper) []option.RequestOption {
 }
 
 func withFailsafe(_ job, base http.RoundTripper) []option.RequestOption {
-	retry := failsafehttp.NewRetryPolicyBuilder(). //nolint:bodyclose // a policy, not a response
-							WithMaxRetries(-1).WithBackoff(minBackoff, maxBackoff).WithJitterFactor(0.25).Build()
+	//nolint:bodyclose // a policy, not a response
+	retry := failsafehttp.NewRetryPolicyBuilder().WithMaxRetries(-1).WithBackoff(minBackoff, maxBackoff).WithJitterFactor(0.25).Build()
 	return through(failsafehttp.NewRoundTripper(base, retry), option.WithMaxRetries(0))
 }
 

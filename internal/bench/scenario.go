@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/fakellm"
@@ -120,16 +121,13 @@ func (s scenario) bound() time.Duration { return 2*s.ideal(s.load()) + 6*time.Se
 
 // describe gives the scenario's figures in a sentence or two.
 func (s scenario) describe() string {
-	text := fmt.Sprintf("%d calls of about %v. The provider allows", s.calls, s.provider.Latency)
-	for i, q := range s.provider.Quotas {
+	var quotas []string
+	for _, q := range s.provider.Quotas {
 		unit := "requests"
 		if q.Unit == fakellm.Tokens {
 			unit = "tokens"
 		}
-		if i > 0 {
-			text += " and"
-		}
-		text += fmt.Sprintf(" %d %s a minute (%d at once)", q.Limit, unit, q.Capacity)
+		quotas = append(quotas, fmt.Sprintf("%d %s a minute (%d at once)", q.Limit, unit, q.Capacity))
 	}
-	return text + "."
+	return fmt.Sprintf("%d calls of about %v. The provider allows %s.", s.calls, s.provider.Latency, strings.Join(quotas, " and "))
 }

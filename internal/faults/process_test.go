@@ -20,8 +20,8 @@ func TestKillsUnderLoad(t *testing.T) {
 	onEachStore(t, setup{Total: limit}, func(t *testing.T, f *fleet) {
 		t.Helper()
 		kills := 200
-		if f.URL != "" {
-			kills = 20 // there each death takes half a second to be sure of
+		if f.URL != "" || testing.Short() {
+			kills = 20 // on Redis each death takes half a second to be sure of
 		}
 		f.answerAfter(2 * time.Millisecond)
 		random := rand.New(rand.NewPCG(1, 2))

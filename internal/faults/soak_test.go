@@ -50,9 +50,13 @@ func TestSoak(t *testing.T) {
 		require.NoError(t, json.Unmarshal([]byte(p.ReadLine()), &f))
 		return f
 	}
+	most := *soakCalls
+	if testing.Short() {
+		most = 2 * soakRound
+	}
 	first := round()
 	last := first
-	for calls := soakRound; calls < *soakCalls; calls += soakRound {
+	for calls := soakRound; calls < most; calls += soakRound {
 		last = round()
 		require.LessOrEqual(t, last.Goroutines, first.Goroutines+2, "a heartbeat may be under way")
 		require.LessOrEqual(t, last.Descriptors, first.Descriptors+2)
@@ -63,8 +67,8 @@ func TestSoak(t *testing.T) {
 	}
 	t.Logf("first %+v\nlast  %+v", first, last)
 	assert.LessOrEqual(t, last.Peak, soakCap)
-	assert.Greater(t, last.Answered, int64(*soakCalls/5))
-	assert.Greater(t, last.Canceled, int64(*soakCalls/20))
+	assert.Greater(t, last.Answered, int64(most/5))
+	assert.Greater(t, last.Canceled, int64(most/20))
 	assert.Empty(t, p.Stderr())
 }
 

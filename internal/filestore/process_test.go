@@ -239,7 +239,10 @@ func (c child) work() (bool, error) {
 }
 
 func TestKillsAtRandomInstants(t *testing.T) {
-	const kills = 60
+	kills := 60
+	if testing.Short() {
+		kills = 10
+	}
 	dir, random := stateDir(t), rand.New(rand.NewPCG(1, 1))
 	c := join(t, open(t, Config{Dir: dir}), 1)
 	c.learn(t, knowledgeOf(1))

@@ -121,7 +121,7 @@ func (in *Instance) abandonLocked(w *Permit, err error) {
 	first := p.queue.Front(time.Now(), &room) == &w.entry
 	if errors.Is(err, context.DeadlineExceeded) {
 		hold := in.holdLocked(w, &room)
-		err = in.Policy.Fail(&Refusal{Why: err, Hold: hold, Pool: p.id})
+		err = in.Policy.Fail(&RefusalError{Why: err, Hold: hold, Pool: p.id})
 	}
 	in.dismissLocked(w, err)
 	if first || p.queue.Len() <= p.reported/2 {
@@ -150,5 +150,5 @@ func (in *Instance) dismissLocked(w *Permit, err error) {
 }
 
 func (in *Instance) refuseLocked(w *Permit, why error, hold Hold) {
-	in.dismissLocked(w, in.Policy.Fail(&Refusal{Why: why, Hold: hold, Pool: w.pool.id}))
+	in.dismissLocked(w, in.Policy.Fail(&RefusalError{Why: why, Hold: hold, Pool: w.pool.id}))
 }

@@ -63,7 +63,7 @@ func (r *rig) instance() *Instance {
 			return learn.Rules{Settings: learn.Defaults(), Given: learn.Given{Concurrency: learn.Figure{Value: r.limits[id.Provider], Set: true}, Total: total}}, nil
 		},
 		Total: total, Labelled: rigLabelled, Caps: [Operations]int{0, rigCap, rigCap, rigCap, rigCap}, MaxQueue: 1000,
-		Fail: func(r *Refusal) error { return r },
+		Fail: func(r *RefusalError) error { return r },
 	}
 	r.t.Cleanup(func() { assert.NoError(r.t, in.Close()) })
 	return in

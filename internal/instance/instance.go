@@ -50,8 +50,8 @@ type Policy struct {
 
 	Identify dialect.Options // for the Transport
 
-	Fail    func(*Refusal) error // gives a refusal its public form
-	OnEvent func(Event)          // may be nil
+	Fail    func(*RefusalError) error // gives a refusal its public form
+	OnEvent func(Event)               // may be nil
 }
 
 // An Instance is safe for concurrent use. It does no I/O and starts no goroutine

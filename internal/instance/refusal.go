@@ -18,14 +18,14 @@ var (
 	ErrBusy       = errors.New("no permit is free")
 )
 
-// A Refusal is a call's end without admission.
-type Refusal struct {
+// A RefusalError is a call's end without admission.
+type RefusalError struct {
 	Why  error // one of the above, or context.DeadlineExceeded
 	Hold Hold
 	Pool store.Identity
 }
 
-func (r *Refusal) Error() string {
+func (r *RefusalError) Error() string {
 	text := fmt.Sprintf("paceline: %v: %v", r.Pool, r.Why)
 	switch {
 	case errors.Is(r.Why, ErrNoStore):
@@ -40,4 +40,4 @@ func (r *Refusal) Error() string {
 	return text
 }
 
-func (r *Refusal) Unwrap() error { return r.Why }
+func (r *RefusalError) Unwrap() error { return r.Why }

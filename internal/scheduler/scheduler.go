@@ -23,8 +23,10 @@ type Lane uint8
 const (
 	// Lanes is the number of lanes.
 	Lanes = 7
-	// Express goes before the ordinary lanes, and Foremost before Express.
-	Express, Foremost Lane = Lanes - 2, Lanes - 1
+	// Express goes before the ordinary lanes.
+	Express Lane = Lanes - 2
+	// Foremost goes before Express.
+	Foremost Lane = Lanes - 1
 
 	priorities = int(store.Critical) + 1
 )

@@ -28,7 +28,7 @@ func main() {
 }
 
 var question = openai.ChatCompletionRequest{
-	Model:    openai.GPT4oMini,
+	Model:    "gpt-5.4-mini",
 	Messages: []openai.ChatCompletionMessage{{Role: openai.ChatMessageRoleUser, Content: "Name a river."}},
 }
 

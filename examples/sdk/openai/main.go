@@ -27,7 +27,7 @@ func main() {
 }
 
 var question = openai.ChatCompletionNewParams{
-	Model:    openai.ChatModelGPT4oMini,
+	Model:    openai.ChatModelGPT5_4Mini,
 	Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage("Name a river.")},
 }
 
