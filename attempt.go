@@ -20,6 +20,7 @@ func (c *call) attempt(permit *instance.Permit, previous *outcome) (o outcome) {
 	t, base := c.transport, c.transport.base()
 	x := &exchange{meter: meter{permit: permit}}
 	x.meter.news.Backoff = max(time.Millisecond, setting.Resolve(t.Retry.BaseDelay, setting.DefaultBackoff, 0))
+	x.meter.news.Throttles = c.throttles
 	x.wire.start(c.req.Context(), t)
 	defer func() {
 		if o.resp == nil {

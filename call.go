@@ -32,6 +32,7 @@ type call struct {
 	ask        instance.Request
 	key        string // a generated Idempotency-Key
 	atMostOnce bool
+	throttles  int // so far
 }
 
 // prepare finds out what the request is.
@@ -141,6 +142,9 @@ func (c *call) attempts(budget *retry.Budget) (last outcome) {
 		}
 
 		throttled := last.decision.Class == retry.Throttled
+		if throttled {
+			c.throttles++
+		}
 		c.in.Emit(instance.Event{Kind: instance.Retrying, Pool: c.ask.Pool, Attempt: n + 1, Delay: delay, Status: last.status(), Throttled: throttled})
 		if throttled && last.decision.Wait > 0 {
 			continue // the wait has paused the pool, and in the queue the call keeps its place

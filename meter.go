@@ -101,7 +101,7 @@ func (m *meter) reportLocked() {
 // send reports the news.
 func (m *meter) send() {
 	m.permit.Report(&m.news)
-	m.news = instance.Report{Backoff: m.news.Backoff}
+	m.news = instance.Report{Backoff: m.news.Backoff, Throttles: m.news.Throttles}
 }
 
 // reject ends an attempt that has no answer to follow.

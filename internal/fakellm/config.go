@@ -40,6 +40,8 @@ type Config struct {
 	Latency time.Duration
 	// LatencySpread makes each latency uniform within Latency ± LatencySpread.
 	LatencySpread time.Duration
+	// FirstByte is the part of its latency, from 0 to 1, before a stream's headers come.
+	FirstByte float64
 	// NetworkDelay is how long a request takes to arrive through [Provider.RoundTrip].
 	NetworkDelay time.Duration
 	// NetworkJitter adds a uniform delay of up to this much to NetworkDelay.
@@ -120,6 +122,8 @@ func (c Config) Validate() error {
 		return fmt.Errorf("fakellm: unknown MaxTokens rule %d", c.MaxTokens)
 	case c.LatencySpread < 0 || c.LatencySpread > c.Latency:
 		return fmt.Errorf("fakellm: Latency %v ± LatencySpread %v is negative", c.Latency, c.LatencySpread)
+	case !(c.FirstByte >= 0 && c.FirstByte <= 1):
+		return fmt.Errorf("fakellm: FirstByte %v is not from 0 to 1", c.FirstByte)
 	case c.NetworkDelay < 0 || c.NetworkJitter < 0:
 		return fmt.Errorf("fakellm: NetworkDelay %v or NetworkJitter %v is negative", c.NetworkDelay, c.NetworkJitter)
 	}

@@ -105,6 +105,10 @@ func (p *Provider) serve(r *http.Request) (*http.Response, error) {
 	case x.stream:
 		header := x.limitHeaders()
 		header.Set("Content-Type", "text/event-stream")
+		if err := sleep(r.Context(), time.Duration(p.cfg.FirstByte*float64(x.latency)), nil); err != nil {
+			p.end(x, true)
+			return nil, err
+		}
 		return respond(r, http.StatusOK, header, newStream(r.Context(), p, x), -1), nil
 	}
 	err = sleep(r.Context(), time.Until(x.arrived.Add(x.latency)), nil)

@@ -72,7 +72,9 @@ type Report struct {
 	Judged   bool
 	Verdict  dialect.Verdict
 	TimedOut bool
-	Backoff  time.Duration // the caller's first backoff
+
+	Backoff   time.Duration // the caller's first backoff
+	Throttles int           // of the call's earlier attempts
 
 	HasUsage bool
 	Usage    dialect.Usage
@@ -140,7 +142,7 @@ func (w *Permit) noteLocked(r *Report, now time.Time) {
 		Limits: p.limits[start:], FromBody: r.FromBody,
 		Judged: r.Judged, Verdict: r.Verdict, TimedOut: r.TimedOut, Late: late, Finished: finished,
 		Unbilled: p.sizes.Unbilled(&w.quote, w.stamp.InFlight), Latency: p.sizes.Latency,
-		Backoff: r.Backoff, Obstacle: p.obstacle, Bucket: p.bucket,
+		Backoff: r.Backoff, Throttles: r.Throttles, Obstacle: p.obstacle, Bucket: p.bucket,
 	}})
 	if r.At.IsZero() {
 		p.notes[len(p.notes)-1].at = now

@@ -57,7 +57,7 @@ func (in *Instance) stepLocked(p *pool, now time.Time, mayWait bool) bool {
 	case !errors.Is(err, store.ErrWouldBlock):
 		in.loseLocked(err)
 	}
-	for _, s := range in.step.Settlements {
+	for _, s := range in.step.Settlements[len(in.corrections.Settlements):] { // the others follow from the notes
 		p.settle(s.Bucket, s.Amount)
 	}
 	in.markLocked(p)
@@ -88,6 +88,7 @@ func (in *Instance) prepareLocked(p *pool, now time.Time) {
 	}
 	in.holding.Cap, in.holding.Guess = total.Value, !total.Set
 	in.pulseLocked(step)
+	in.corrections = learn.Corrections{Settlements: in.corrections.Settlements[:0], Observations: in.corrections.Observations[:0]}
 	in.notes, in.fresh, in.flushes = len(p.notes), len(p.fresh), len(p.flushes)
 	if p == &in.pulse {
 		return
@@ -98,6 +99,7 @@ func (in *Instance) prepareLocked(p *pool, now time.Time) {
 	at.At = p.clock(now)
 	touched := in.learnLocked(p, &at)
 	step.Refused, step.Observations = in.corrections.Refused, in.corrections.Observations
+	step.Settlements = append(step.Settlements, in.corrections.Settlements...)
 	step.Settlements, p.settlements = append(step.Settlements, p.settlements...), p.settlements[:0]
 
 	k := &in.knowledge
@@ -119,7 +121,6 @@ func (in *Instance) prepareLocked(p *pool, now time.Time) {
 func (in *Instance) learnLocked(p *pool, at *store.Stamp) (touched bool) {
 	k := &in.knowledge
 	*k, in.pass = p.knowledge, p.pass
-	in.corrections = learn.Corrections{Observations: in.corrections.Observations[:0]}
 	k.Expire(at.At)
 	for i := range p.notes {
 		n := &p.notes[i]

@@ -25,7 +25,8 @@ type Knowledge struct {
 	// Generation rises whenever a refusal is acted on. The refusal of a call that
 	// was admitted in an earlier one is old news.
 	Generation int     `json:"generation,omitzero"`
-	Accepted   float64 `json:"accepted,omitzero"` // calls that the provider had accepted by then
+	Admitted   float64 `json:"admitted,omitzero"` // calls by then
+	Accepted   float64 `json:"accepted,omitzero"` // those of them that are not known to have been refused
 
 	Limit       int           `json:"limit,omitzero"` // calls at once as of Since; 0 for the starting value
 	Since       store.Time    `json:"since,omitzero"`

@@ -77,6 +77,43 @@ func TestSimultaneousRefusalsAreOneEvent(t *testing.T) {
 	assert.Equal(t, 1, s.k.Total)
 }
 
+func TestRefusalsOfOneEventShowTheLevel(t *testing.T) {
+	s := newStory(8)
+	var calls []*Lesson
+	for level := range 8 {
+		calls = append(calls, s.admit(level+1))
+	}
+	for _, l := range calls[2:] {
+		l.Latest = s.at
+		s.refuse(l, 0)
+	}
+	assert.Equal(t, 2, s.limit())
+	assert.Equal(t, 3, s.k.Climb.Failed)
+	assert.Equal(t, 2.0, s.k.Accepted)
+}
+
+func TestCallsFollowPacedAfterAnEmptyBucket(t *testing.T) {
+	s := newStory(8)
+	s.succeed(s.admit(1), requests(600, 599, 100*time.Millisecond))
+	s.k.Pace.Ramp = 500
+	s.refuse(s.admit(1), time.Second, requests(600, 0, time.Minute))
+	pace := s.plan().Buckets[0]
+	assert.Equal(t, store.Quota{ID: PaceBucket, Rate: 10, Capacity: 1.17}, pace)
+	assert.Equal(t, pace.Capacity, s.out.Settlements[1].Amount, "the bucket starts empty")
+}
+
+func TestTheLastRetriesOfACallGetRoom(t *testing.T) {
+	const wait = 37 * time.Millisecond
+	for throttles, want := range []time.Duration{wait, wait, wait, 250 * time.Millisecond, 4 * time.Second, wait} {
+		s := newStory(8)
+		s.succeed(s.admit(1))
+		l := s.admit(1)
+		l.Throttles = throttles
+		s.refuse(l, wait)
+		assert.Equal(t, want, s.pause(), "after %d", throttles)
+	}
+}
+
 func TestAnEmptyBucketCutsNothing(t *testing.T) {
 	s := newStory(4)
 	s.refuse(s.admit(4), time.Second, requests(60, 0, time.Minute))
@@ -88,13 +125,13 @@ func TestAnEmptyBucketCutsNothing(t *testing.T) {
 }
 
 func TestGuessesYieldToHeadersAndSettingsDoNot(t *testing.T) {
-	for _, set := range []bool{false, true} {
+	for set, want := range map[bool][2]int{false: {4096, 6000}, true: {4, 120}} {
 		s := newStory(4)
 		s.Concurrency.Set, s.RPM, s.Burst = set, Figure{Value: 120, Set: set}, 4
 		s.succeed(s.admit(1), requests(6000, 5999, 10*time.Millisecond))
 		plan := s.plan()
 		rpm, _ := s.k.Rates(&plan)
-		assert.Equal(t, map[bool][2]int{false: {4096, 6000}, true: {4, 120}}[set], [2]int{plan.Limit, int(rpm)})
+		assert.Equal(t, want, [2]int{plan.Limit, int(rpm)})
 	}
 }
 
@@ -170,7 +207,7 @@ func TestPausesOutlastAMinuteWithinFiveRetries(t *testing.T) {
 		pauses = append(pauses, s.pause())
 		s.after(s.pause())
 	}
-	assert.Equal(t, []time.Duration{500 * time.Millisecond, 2 * time.Second, 6 * time.Second, 18 * time.Second, 36 * time.Second}, pauses)
+	assert.Equal(t, []time.Duration{500 * time.Millisecond, 2 * time.Second, 6 * time.Second, 18 * time.Second, 48 * time.Second}, pauses)
 }
 
 func TestTheLaterDeadlineWins(t *testing.T) {
@@ -240,7 +277,7 @@ func TestQuoteLearnsFromUsage(t *testing.T) {
 
 func TestDecodeDistrustsNonsense(t *testing.T) {
 	for _, text := range []string{"", "[", `{"limit":-1}`, `{"stated":[{"seen":1,"limit":5}]}`, `{"pace":{"rate":-2}}`} {
-		assert.True(t, Decode([]byte(text)) == Knowledge{}, text)
+		assert.Zero(t, Decode([]byte(text)), text)
 	}
 }
 

@@ -27,12 +27,13 @@ type Lesson struct {
 	Finished bool // the answer has ended well
 
 	// What the instance knows.
-	Latest   store.Stamp    // of the pool, as last heard
-	Unbilled store.Cost     // what calls in flight will yet be charged
-	Latency  time.Duration  // of recent calls; 0 if none has ended
-	Backoff  time.Duration  // the caller's first backoff, which scales the pool's
-	Obstacle store.Obstacle // what its waiting calls are up against
-	Bucket   uint8
+	Latest    store.Stamp    // of the pool, as last heard
+	Unbilled  store.Cost     // what calls in flight will yet be charged
+	Latency   time.Duration  // of recent calls; 0 if none has ended
+	Backoff   time.Duration  // the caller's first backoff, which scales the pool's
+	Throttles int            // of the call's earlier attempts
+	Obstacle  store.Obstacle // what its waiting calls are up against
+	Bucket    uint8
 }
 
 // refused reports whether the provider turned the call away for a limit.
@@ -40,9 +41,17 @@ func (l *Lesson) refused() bool {
 	return l.Judged && !l.Late && (l.Verdict.Kind == dialect.Throttled || l.Verdict.Kind == dialect.QuotaSpent)
 }
 
+// computedWait reports whether the server's wait is so exact that it must have
+// been worked out from a rate.
+func (l *Lesson) computedWait() bool {
+	v := &l.Verdict
+	return v.WaitGrain <= 10*time.Millisecond && v.Wait%(100*time.Millisecond) != 0
+}
+
 // Corrections are what lessons have to tell the store's counters.
 type Corrections struct {
 	Refused      int
+	Settlements  []store.Settlement
 	Observations []store.Observation
 }
 
@@ -52,7 +61,8 @@ func (r *Rules) Learn(k *Knowledge, l *Lesson, out *Corrections) {
 	if l.Judged {
 		r.judge(k, l, dry, out)
 	}
-	if l.Finished && l.Generation == k.Generation && !r.NoLearning {
+	beforeTrial := l.Generation == k.Generation-1 && l.Stamp.Taken[store.Requests] < k.Climb.Tried
+	if l.Finished && (l.Generation == k.Generation || beforeTrial) && !r.NoLearning {
 		k.Climb.served(l.Stamp.InFlight)
 	}
 	if l.Finished && !l.Judged && !r.NoLearning && r.Learned(k, l.At) < k.Climb.Back {
@@ -84,7 +94,9 @@ func (r *Rules) judge(k *Knowledge, l *Lesson, dry bool, out *Corrections) {
 	switch {
 	case r.NoLearning:
 	case v.Kind == dialect.Throttled && l.Generation == k.Generation:
-		r.throttled(k, l, dry)
+		r.throttled(k, l, dry, out)
+	case l.refused():
+		r.alsoRefused(k, l)
 	case v.Kind == dialect.Overloaded:
 		r.RaisePenalty(k, CapacityPenalty, l.Stamp.InFlight, l.At)
 	case l.TimedOut:
@@ -98,56 +110,5 @@ func (r *Rules) succeeded(k *Knowledge, l *Lesson) {
 	r.climb(k, l)
 	if r.Probe && l.Obstacle == store.BucketDry && r.guessed(l.Bucket) {
 		k.Stretch = min(max(1, k.Stretch)*1.1, 1e6)
-	}
-}
-
-// throttled asks what a 429 means, and acts on the answer.
-func (r *Rules) throttled(k *Knowledge, l *Lesson, dry bool) {
-	var (
-		c, p   = &k.Climb, &k.Pace
-		level  = max(l.Stamp.InFlight, l.Latest.InFlight) // calls admitted together can arrive in any order
-		wait   = l.Verdict.Wait
-		hinted = wait > 0
-		mark   = Mark{Epoch: l.Stamp.Epoch, At: l.At, Accepted: accepted(&l.Stamp) - 1}
-		moved  = mark.Accepted > k.Accepted || mark.Accepted < k.Accepted-float64(level) // some call was accepted since the last refusal, or the count began anew
-	)
-	k.Accepted = mark.Accepted
-	if dry {
-		// The mirror was off, and now is right. But if nothing was accepted since it
-		// was last put right, it cannot be trusted to know when to go on.
-		k.Generation++
-		if pause := p.pause(l, moved); !moved {
-			k.Pause.Extend(pause, l.At)
-		}
-		return
-	}
-
-	if limit := r.Learned(k, l.At); c.Failed > 1 && limit >= c.Failed && level >= c.Failed-1 {
-		// A trial of the level that failed before: no surprise, so no cut.
-		k.Generation++
-		k.Limit, k.Since, p.Ramp = c.Failed-1, l.At, 0
-		c.failed(c.Failed, l)
-		return
-	}
-
-	from := r.inUse(k, level, l.At)
-	if c.tooMany(level, hinted || p.Rate > 0 || k.Total >= 2, moved) {
-		r.cut(k, from, l.At)
-		c.failed(level, l)
-		p.Ramp, p.Rate = 0, 0
-		return
-	}
-
-	pause := p.pause(l, moved)
-	k.Pause.Extend(pause, l.At)
-	mark.Resume, mark.Exact = l.At.Add(pause), pause == wait && l.Verdict.WaitGrain*20 <= wait
-	measured := p.Rate > 0
-	k.measure(l, mark)
-	c.Failed, c.Rounds, c.Moot = 0, 0, c.Moot && (!measured || p.Rate > 0)
-	if measured && p.Rate > 0 {
-		k.count429(l.At) // the pace is the remedy, and a cut would only idle the quota
-	} else {
-		c.Back = max(c.Back, from)
-		r.cut(k, from, l.At)
 	}
 }

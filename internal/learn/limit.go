@@ -20,11 +20,11 @@ func (r *Rules) recovered(k *Knowledge, now store.Time) (limit int, since store.
 		return preset, now
 	}
 	limit = min(k.Limit, r.Ceiling(k, now))
-	steps := max(0, now.Sub(k.Since)/r.Interval)
-	for i := time.Duration(0); i < steps && limit < preset; i++ {
+	steps := max(0, int64(now.Sub(k.Since)/r.Interval))
+	for i := int64(0); i < steps && limit < preset; i++ {
 		limit = min(preset, max(limit+1, ceil(float64(limit)*r.Recovery)))
 	}
-	return limit, k.Since.Add(steps * r.Interval)
+	return limit, k.Since.Add(time.Duration(steps) * r.Interval)
 }
 
 // setLimit stores a limit. One that is back at the preset is stored as none, so

@@ -53,6 +53,8 @@ const (
 
 	// transit allows for requests that take different times to arrive.
 	transit = 150 * time.Millisecond
+
+	shortestSpan = 500 * time.Millisecond // between two readings that are compared
 )
 
 // rate returns the stated rate, per second.
@@ -142,6 +144,7 @@ func (r *Rules) mirror(k *Knowledge, l *Lesson, out *Corrections) (dry bool) {
 	}
 	if !told && k.told(l.At) && k.Total == 0 {
 		k.Limit, k.Since = 0, 0 // it was only probing's way toward what is now stated
+		k.startRamp(l, l.At)
 	}
 	return dry
 }
@@ -221,13 +224,17 @@ func (s *Stated) compare(limit *dialect.Limit, unit store.Unit, l *Lesson) {
 	var (
 		level, grain = s.level(limit)
 		tolerance    = limit.ResetGrain + transit
-		span         = max(500*time.Millisecond, 3*tolerance, s.Window/1000, seconds(3*grain/s.rate()))
+		span         = max(shortestSpan, s.Window/1000, seconds(3*grain/s.rate()))
 		then         = s.Anchor
 		now          = Reading{l.Stamp.Epoch, l.Stamp.At, l.Stamp.At.Add(limit.Reset), level, l.Stamp.Taken[unit], l.Stamp.Refused}
 		elapsed      = now.At.Sub(then.At)
 	)
-	if !s.Sure && s.Shape != Bucket {
-		span = max(500*time.Millisecond, 3*tolerance)
+	switch {
+	case s.Shape == Bucket: // only its level is compared, however coarse its reset
+	case s.Sure:
+		span = max(span, 3*tolerance)
+	default:
+		span = max(shortestSpan, 3*tolerance/2)
 	}
 	if unit == store.Requests {
 		if now.Taken -= float64(l.Stamp.Refused); l.refused() {
@@ -249,9 +256,12 @@ func (s *Stated) compare(limit *dialect.Limit, unit store.Unit, l *Lesson) {
 		return
 	}
 	switch noise := grain + min(l.Cost[unit], transit.Seconds()*s.rate()); {
-	case now.Refused > then.Refused+1: // what the fleet took is in doubt
 	case s.Shape == Bucket:
+		if unit == store.Requests {
+			noise += float64(now.Refused - then.Refused) // which the anchor may have counted as accepted
+		}
 		s.findNeighbour(&then, &now, noise)
+	case now.Refused > then.Refused+1: // what the fleet took is in doubt
 	case s.Neighbour > 0:
 		// Take back, over half a window, as much as has room to spare.
 		spare := max(0, now.Level-noise-s.Limit/50) / s.Window.Seconds()
@@ -330,7 +340,7 @@ func (s *Stated) quota(slot int, largest float64) store.Quota {
 	q.Rate -= s.Neighbour
 	reserve = max(reserve, transit.Seconds()*s.rate())
 	if s.Neighbour > 0 {
-		reserve += 1 + transit.Seconds()*s.Neighbour
+		reserve += 1 + transit.Seconds()*s.Neighbour/2
 	}
 	q.Capacity -= min(reserve, s.Capacity/4)
 	return q

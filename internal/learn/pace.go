@@ -1,6 +1,7 @@
 package learn
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -16,7 +17,9 @@ type Pace struct {
 	Ramped store.Time `json:"ramped,omitzero"`
 	Taken  float64    `json:"taken,omitzero"` // calls admitted when it last rose
 
-	Rate float64 `json:"rate,omitzero"` // calls a second
+	Rate  float64 `json:"rate,omitzero"`  // calls a second
+	Room  float64 `json:"room,omitzero"`  // calls that the provider is known to save up for us during a pause
+	Rough bool    `json:"rough,omitzero"` // Rate may be far too low
 
 	// Doubts counts measurements in a row that have lowered Rate, and Doubted is
 	// what the first of them left.
@@ -72,11 +75,15 @@ func (k *Knowledge) rate(at *store.Stamp) float64 {
 
 // probing returns the pace under a measured rate. It passes that rate only after
 // both enough calls and enough time, which bounds the share of calls refused and
-// of time paused, and then gains on it quickly in case the limit was raised.
+// of time paused, and then gains on it quickly in case the limit was raised. A rough
+// measurement is tested much sooner.
 func (p *Pace) probing(at *store.Stamp, told bool) float64 {
 	under, calls, period := 0.02, 20.0, 15*time.Second
 	if told { // a raised limit would show in the headers
 		under, calls, period = 0.01, 100, time.Minute
+	}
+	if p.Rough {
+		calls, period = 8, 2*time.Second
 	}
 	progress := at.At.Sub(p.Last.Resume).Seconds() / period.Seconds()
 	if at.Epoch == p.Last.Epoch {
@@ -91,8 +98,8 @@ func accepted(s *store.Stamp) float64 { return s.Taken[store.Requests] - float64
 // paceQuota describes the bucket that keeps to a rate. Until something has been
 // refused, it lets a quarter of a second's calls go together.
 func (k *Knowledge) paceQuota(rate float64) store.Quota {
-	burst := 1 + slack(rate)
-	if k.Total == 0 {
+	burst := 1 + slack(rate) + k.Pace.Room
+	if k.Admitted == 0 {
 		burst = max(slowestStart, rate/4)
 	}
 	return store.Quota{ID: PaceBucket, Unit: store.Requests, Rate: rate, Capacity: burst}
@@ -126,6 +133,9 @@ func (k *Knowledge) measure(l *Lesson, mark Mark) {
 	if p.Last.Epoch != mark.Epoch {
 		p.First, p.Last, p.Idle = mark, mark, 0
 	}
+	if mark.Accepted-p.Last.Accepted <= 2*p.Room {
+		p.Room = 0
+	}
 	if p.Last.Pace > 0 {
 		gap := max(1/p.Last.Pace, l.Latency.Seconds()/float64(max(1, l.Stamp.InFlight)))
 		p.Idle += max(0, mark.At.Sub(p.Last.Resume)-seconds((mark.Accepted-p.Last.Accepted+1)*gap))
@@ -139,19 +149,26 @@ func (k *Knowledge) measure(l *Lesson, mark Mark) {
 	switch stated := k.statedRate(l.At); {
 	case stated > 0 && p.Rate == 0 && p.Doubts == 0 && mark.Accepted > 0 && pace > stated:
 		p.Rate = stated // perhaps it is only enforced over a shorter window
+		p.findRoom(&mark)
 	case p.Idle > elapsed/4:
-	case calls < enough || mark.Accepted <= p.Last.Accepted || elapsed <= 0:
+	case calls < enough || mark.Accepted <= p.Last.Accepted || elapsed < 2*transit:
 		restart = p.First.At == mark.At
 	default:
-		p.adopt(calls/elapsed.Seconds(), pace)
+		first, rate := p.Rate == 0, calls/elapsed.Seconds()
+		// The provider saves up only so much, and a slow start may have wasted the rest.
+		wasted := first && p.Last.Pace < rate/2
+		p.adopt(rate, pace, mark.Exact && l.Verdict.Wait.Seconds()*rate < 1.5)
+		if p.Rough = wasted || elapsed < 3500*time.Millisecond; first {
+			p.findRoom(&p.First)
+		}
 	}
 
 	if mark.Pace = p.Rate; p.Rate == 0 {
 		// Half of what was being sent, but at least one call for each such pause, and
 		// no more than the few calls that a measurement has seen so far.
-		mark.Pace = 1 / max(mark.Resume.Sub(mark.At), time.Millisecond).Seconds()
-		if l.Latency > 0 {
-			mark.Pace = max(mark.Pace, float64(l.Stamp.InFlight)/l.Latency.Seconds()/2)
+		mark.Pace = 1 / max(mark.Resume.Sub(mark.At), transit).Seconds()
+		if latency := cmp.Or(l.Latency, time.Second); l.Latency > 0 || mark.Resume.Sub(mark.At) <= latency {
+			mark.Pace = max(mark.Pace, float64(l.Stamp.InFlight)/latency.Seconds()/2)
 		}
 		if !restart && calls > 0 && elapsed > 0 {
 			mark.Pace = min(mark.Pace, calls/elapsed.Seconds())
@@ -163,8 +180,9 @@ func (k *Knowledge) measure(l *Lesson, mark Mark) {
 	}
 }
 
-// adopt takes a measured rate, given the pace at which the refusal came.
-func (p *Pace) adopt(rate, pace float64) {
+// adopt takes a measured rate, given the pace at which the refusal came, and
+// whether the provider is known to give room back steadily.
+func (p *Pace) adopt(rate, pace float64, steady bool) {
 	switch {
 	case p.Rate == 0:
 	case pace >= 1.15*p.Rate:
@@ -175,7 +193,9 @@ func (p *Pace) adopt(rate, pace float64) {
 		rate, p.Doubts = max(rate, 0.7*p.Rate), 0
 	default:
 		// A window gives room back unevenly, so a short measurement can be far off.
-		rate = max(0.6*p.Rate, min(rate, p.Rate))
+		if rate = min(rate, p.Rate); !steady {
+			rate = max(rate, 0.6*p.Rate)
+		}
 		if p.Doubts++; p.Doubts == 1 {
 			p.Doubted = rate
 		} else if p.Doubts > 6 && rate < p.Doubted/4 {
@@ -187,32 +207,29 @@ func (p *Pace) adopt(rate, pace float64) {
 	p.Rate = rate
 }
 
-func (p *Pace) setRamp(rate float64, from store.Time, l *Lesson) {
-	p.Ramp, p.Ramped, p.Taken = min(rate, fastestRamp), from, l.Stamp.Taken[store.Requests]
+// findRoom works out how much the provider saves up, from what it accepted beyond
+// its rate before a mark. A wait is often rounded up to a second, and this makes
+// up for that.
+func (p *Pace) findRoom(mark *Mark) {
+	saved := mark.Accepted - p.Rate*mark.At.Sub(mark.Epoch).Seconds()
+	p.Room = max(0, min(0.8*saved-1, p.Rate))
 }
 
-// pause returns how long to stop after a refusal.
-//
-// That is the server's wait, unless two of those have been in vain. Our own pauses
-// grow so that five add up to more than a minute, and a call's retries outlast any
-// short window.
-func (p *Pace) pause(l *Lesson, moved bool) time.Duration {
-	if p.Vain++; moved {
-		p.Vain = 0
+// startRamp starts the ramp at the rate at which the stated quotas allow calls
+// like that of l.
+func (k *Knowledge) startRamp(l *Lesson, from store.Time) {
+	rate := math.Inf(1)
+	for unit, cost := range l.Cost {
+		if s := &k.Stated[unit]; s.Current(l.At) && cost > 0 {
+			rate = min(rate, (s.rate()-s.Neighbour)/cost)
+		}
 	}
-	wait, own := l.Verdict.Wait, time.Duration(0)
-	named, untried := wait > 0 && !l.Verdict.Inferred, accepted(&l.Stamp) <= 1
-	switch {
-	case named && (p.Vain < 2 || untried), wait > 0 && moved:
-	case untried:
-		own = max(l.Backoff, 2*p.Backoff) // nothing shows yet that waiting helps
-	case !moved:
-		own = max(4*l.Backoff, 3*p.Backoff)
-	case p.Rate > 0:
-		own = seconds(1 / p.Rate)
-	default:
-		own = max(l.Backoff, p.Backoff/3) // just short of the one that last worked
+	if math.IsInf(rate, 0) {
+		rate = 0
 	}
-	p.Backoff = max(wait, min(own, 72*l.Backoff, time.Minute))
-	return p.Backoff
+	k.Pace.setRamp(max(slowestStart, rate), from, l)
+}
+
+func (p *Pace) setRamp(rate float64, from store.Time, l *Lesson) {
+	p.Ramp, p.Ramped, p.Taken = min(rate, fastestRamp), from, l.Stamp.Taken[store.Requests]
 }

@@ -162,13 +162,7 @@ func (c cell) run(t *testing.T, length time.Duration) (s score) {
 		shared := coordinator.NewMemoryStore()
 		callers := int(min(4*c.atOnce()+16, 1.1*learn.Ceiling))/c.instances + 1
 		for i := range c.instances {
-			r, err := resolver.New(resolver.Config{
-				Probe:       !c.signal.hasHeaders(),
-				Coordinator: coordinator.Config{Store: shared, Logger: slog.New(slog.DiscardHandler)},
-			})
-			require.NoError(t, err)
-			defer r.Close()
-			transport := &paceline.Transport{Base: provider, Resolver: r}
+			transport := join(t, shared, provider, !c.signal.hasHeaders())
 			for j := range callers {
 				random := rand.New(rand.NewPCG(hash.Sum64(), uint64(i*callers+j)))
 				wg.Go(func() {
@@ -227,6 +221,20 @@ func (c cell) call(ctx context.Context, transport http.RoundTripper, random *ran
 		call.Dialect = fakellm.Anthropic
 	default:
 	}
+	return send(ctx, transport, call)
+}
+
+// join returns the Transport of a new instance.
+func join(t *testing.T, shared *coordinator.Store, provider *fakellm.Provider, probe bool) *paceline.Transport {
+	t.Helper()
+	r, err := resolver.New(resolver.Config{Probe: probe, Coordinator: coordinator.Config{Store: shared, Logger: slog.New(slog.DiscardHandler)}})
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, r.Close()) })
+	return &paceline.Transport{Base: provider, Resolver: r}
+}
+
+// send reports whether a call got its whole answer.
+func send(ctx context.Context, transport http.RoundTripper, call fakellm.Call) bool {
 	req, err := fakellm.NewRequest(ctx, call)
 	if err != nil {
 		return false

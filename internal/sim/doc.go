@@ -2,8 +2,8 @@
 // rules against the simulated provider in virtual time, over a grid of quotas,
 // call lengths, fleets and mishaps.
 //
-// By default a few cells run for ten simulated minutes each. For the whole grid,
-// an hour a cell, and a table of the results:
+// A cell keeps a quota busy for an hour. A job is 25 seconds of work for a fleet that
+// knows nothing yet. By default a few of each run; for all, with a line for each:
 //
-//	go test ./internal/sim -run Grid -grid -timeout 1h -v
+//	go test ./internal/sim -run 'Grid|Jobs' -grid -timeout 1h -v
 package sim

@@ -100,3 +100,30 @@ func TestGrid(t *testing.T) {
 		})
 	}
 }
+
+// TestQuick holds a cell of each kind to its aim, from both sides.
+func TestQuick(t *testing.T) {
+	for _, c := range []cell{
+		{300, usual, bucket, both, 4, plain},
+		{120, slow, fixed, headers, 2, plain},
+		{120, usual, sliding, both, 2, plain},
+		{60, epic, bucket, both, 2, plain},
+		{120, usual, bucket, both, 2, neighbour},
+		{120, 10 * time.Second, bucket, both, 2, halved},
+		{120, usual, bucket, headers, 2, doubled},
+		{120, usual, fixed, both, 2, daily},
+		{300, usual, bucket, both, 2, sliced},
+		{120, usual, bucket, both, 2, input},
+		{120, usual, bucket, both, 2, output},
+		{120, brief, bucket, hints, 2, charged},
+		{120, usual, bucket, silent, 2, halved},
+		{120, usual, fixed, hints, 1, plain},
+		{300, usual, bucket, silent, 2, slots},
+	} {
+		t.Run(c.String(), func(t *testing.T) {
+			t.Parallel()
+			s := c.run(t, 12*time.Minute)
+			assert.True(t, s.meets(c.aim()), "%v; want at least %v", s, c.aim())
+		})
+	}
+}
