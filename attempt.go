@@ -22,6 +22,7 @@ func (c *call) attempt(permit *instance.Permit, previous *outcome) (o outcome) {
 	x.meter.news.Backoff = max(time.Millisecond, setting.Resolve(t.Retry.BaseDelay, setting.DefaultBackoff, 0))
 	x.meter.news.Throttles = c.throttles
 	x.wire.start(c.req.Context(), t)
+	x.ctx = admitted{x.wire.ctx, t, c.in}
 	defer func() {
 		if o.resp == nil {
 			defer x.meter.release()
@@ -30,7 +31,7 @@ func (c *call) attempt(permit *instance.Permit, previous *outcome) (o outcome) {
 	}()
 
 	previous.discard()
-	req, err := c.request(x.wire.ctx, base)
+	req, err := c.request(&x.ctx, base)
 	if err != nil {
 		return final(err)
 	}

@@ -10,6 +10,7 @@ import (
 // bytes go from the wire through the lookahead to the caller, unchanged, and the
 // meter sees them on the way.
 type exchange struct {
+	ctx    admitted // the wire's, as the request carries it
 	wire   wire
 	ahead  lookahead
 	meter  meter

@@ -15,7 +15,6 @@ import (
 	"github.com/paceline-go/paceline/internal/instance"
 	"github.com/paceline-go/paceline/internal/setting"
 	"github.com/paceline-go/paceline/internal/store"
-	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/retry"
 )
 
@@ -38,7 +37,6 @@ type call struct {
 // prepare finds out what the request is.
 func (c *call) prepare() (err error) {
 	t, req := c.transport, c.req
-	c.payload.once = req.Body
 	if req.URL == nil {
 		return errors.New("paceline: the request has no URL")
 	}
@@ -49,9 +47,6 @@ func (c *call) prepare() (err error) {
 	if err := labels.Request(&c.ask); err != nil {
 		return err
 	}
-	if c.in, err = t.instance(); err != nil {
-		return err
-	}
 	bound := setting.Resolve(t.MaxBuffer, defaultMaxBuffer, math.MaxInt64-1)
 	err = c.payload.load(req, bound, func(body []byte) { c.about = dialect.Identify(req, body, c.in.Policy.Identify) })
 	if err != nil {
@@ -59,10 +54,8 @@ func (c *call) prepare() (err error) {
 	}
 
 	about := &c.about
-	c.ask.Pool = store.Identity{Provider: about.Provider, Host: about.Host, Account: about.Account, Model: about.Model, Name: about.Lane}
-	if labels.Pool != "" {
-		name := providerlimits.Canonical(labels.Pool)
-		c.ask.Pool = store.Identity{Provider: name, Host: dialect.MainHost(name)}
+	if labels.Pool == "" {
+		c.ask.Pool = store.Identity{Provider: about.Provider, Host: about.Host, Account: about.Account, Model: about.Model, Name: about.Lane}
 	}
 	c.ask.Rule, c.ask.Estimate = dialect.RuleFor(about.Provider, about.API), about.Estimate
 	c.ask.MaxWait = setting.Resolve(t.Retry.MaxWait, setting.DefaultMaxWait, math.MaxInt64)

@@ -18,9 +18,9 @@ func WithOperation(ctx context.Context, op resolver.OperationType) context.Conte
 	return instance.Label(ctx, func(l *instance.Labels) { l.Operation = int(op) })
 }
 
-// WithPool returns a context whose requests share one pool, whatever their host,
-// key and model. It is for a quota that covers several, such as that of an
-// organization with many keys.
+// WithPool returns a context whose requests and permits share one pool, whatever
+// their host, key and model. It is for a quota that covers several, such as that of
+// an organization with many keys.
 //
 // The name takes the place of the provider, in reports and in overrides such as
 // PI_PROVIDER_LIMIT_<NAME>_RPM. The presets and overrides of the real provider and

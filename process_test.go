@@ -165,6 +165,26 @@ func TestInPlaceOfTheDefaultTransport(t *testing.T) {
 	assert.Len(t, eventsOf[resolver.Admitted](r), 2)
 }
 
+func TestARequestIsAdmittedOnceHoweverManyTransportsItMeets(t *testing.T) {
+	r, url := serve(t, false, resolver.Config{MaxTotalLLM: 1}, func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusAccepted)
+	})
+	over := func(base http.RoundTripper) *paceline.Transport {
+		return &paceline.Transport{Base: base, Resolver: r.Resolver}
+	}
+	original, installed := http.DefaultTransport, over(over(nil))
+	http.DefaultTransport = roundTripFunc(installed.RoundTrip) // as under middleware
+	defer func() { http.DefaultTransport = original }()
+	defer installed.CloseIdleConnections()
+
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	for _, transport := range []*paceline.Transport{over(over(original)), installed, over(nil)} {
+		assert.Equal(t, 202, do(transport, request(ctx, http.MethodGet, url, nil)).status)
+	}
+	assert.Len(t, eventsOf[resolver.Admitted](r), 3)
+}
+
 func TestABadVariableFailsTheRequest(t *testing.T) {
 	caller := fleet(t, fakellm.New(fakellm.Config{}), "PI_LIMIT_MAX_TOTAL_LLM=lots")()
 	caller.Send("1")

@@ -8,7 +8,8 @@
 // processes of one machine coordinate through a directory; for several machines,
 // see package redisstore.
 //
-// Limits, and where the shared state is, are settings of package resolver.
+// Limits, where the shared state is, and a hook for showing waits and retries are
+// settings of package resolver: see [resolver.Config].
 package paceline
 
 import (
@@ -26,7 +27,8 @@ import (
 	"github.com/paceline-go/paceline/retry"
 )
 
-// In a Transport zero asks for the default. These ask for the extremes.
+// In a Transport zero asks for the default. These ask for the extremes, in the
+// fields that say so.
 const (
 	None      = setting.None
 	Unlimited = setting.Unlimited
@@ -39,7 +41,12 @@ const (
 // Each request belongs to a pool: its host, account and model. It waits for a slot
 // and for room in the pool's rates, and holds the slot until its response's body
 // ends, fails or is closed, or its context is done. Time spent waiting counts
-// against the context's deadline and [http.Client.Timeout].
+// against the context's deadline and [http.Client.Timeout]; prefer the first, since
+// the second may hide which limit the request was waiting for.
+//
+// A host that is not known, such as a gateway or a test server, is a provider of its
+// own. To give it another's presets and overrides, name it in the Hosts of
+// [resolver.Config.ProviderLimits].
 //
 // The caller gets the provider's last response, whole. One that the Transport has
 // given up on has the header "X-Should-Retry: false", so that the official SDKs do
@@ -51,6 +58,8 @@ const (
 // are re-sent only if they surely did not run; see [WithAtMostOnce].
 type Transport struct {
 	// Base sends the requests. The default is [http.DefaultTransport].
+	// A request that it passes to a Transport with the same Resolver is not
+	// admitted a second time.
 	Base http.RoundTripper
 
 	// Resolver admits them. The default is [resolver.Default].
@@ -90,8 +99,15 @@ type Transport struct {
 
 // RoundTrip implements [http.RoundTripper].
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	c := call{transport: t, req: req}
+	in, err := t.instance()
+	if next := t.onward(req.Context(), in); next != nil {
+		return next.RoundTrip(req.WithContext(&admitted{req.Context(), t, in}))
+	}
+	c := call{transport: t, req: req, in: in, payload: payload{once: req.Body}}
 	defer c.payload.close()
+	if err != nil {
+		return nil, err
+	}
 	if err := c.prepare(); err != nil {
 		return nil, err
 	}
@@ -100,7 +116,12 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 
 // CloseIdleConnections passes the call of [http.Client.CloseIdleConnections] on.
 func (t *Transport) CloseIdleConnections() {
-	for _, next := range [...]http.RoundTripper{t.base(), t.Fallback} {
+	// Any default but net/http's own might lead back here.
+	base := t.base()
+	if _, plain := base.(*http.Transport); t.Base == nil && !plain {
+		base = originalTransport
+	}
+	for _, next := range [...]http.RoundTripper{base, t.Fallback} {
 		if closer, ok := next.(interface{ CloseIdleConnections() }); ok {
 			closer.CloseIdleConnections()
 		}
@@ -111,8 +132,7 @@ func (t *Transport) base() http.RoundTripper {
 	if t.Base != nil {
 		return t.Base
 	}
-	// The program may have put t or another of us there. A call that went through
-	// two would need two slots, and could wait for itself.
+	// The program may have put t or another of us there.
 	if installed, ok := http.DefaultTransport.(*Transport); ok {
 		return cmp.Or(installed.Base, originalTransport)
 	}

@@ -37,7 +37,7 @@ func (w *wire) start(ctx context.Context, t *Transport) {
 	}
 }
 
-// send waits for the response to req, whose context must be the wire's.
+// send waits for the response to req, whose context must come from the wire's.
 func (w *wire) send(base http.RoundTripper, req *http.Request, timeout time.Duration) (*http.Response, error) {
 	if timeout > 0 {
 		defer w.expire("AttemptTimeout", timeout).Stop()

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/learn"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/store"
@@ -57,8 +58,8 @@ type Pool struct {
 	Provider string `json:"provider"`
 	Model    string `json:"model"`
 
-	// Account is optional. Without it, a Resolver's Controller takes the most
-	// recently used pool of that provider and model.
+	// Account is optional, and as in a resolver.Request. Without it, a Resolver's
+	// Controller takes the most recently used pool of that provider and model.
 	Account string `json:"account,omitempty"`
 
 	// Preset is where the limit starts, and the most that it recovers to. By
@@ -71,7 +72,7 @@ func (p Pool) identity() (store.Identity, error) {
 	if p.Preset < 0 {
 		return store.Identity{}, fmt.Errorf("adaptive: Preset is %d; want a positive number, or 0 for the default", p.Preset)
 	}
-	return store.Identity{Provider: p.Provider, Model: p.Model, Account: p.Account}, nil
+	return store.Identity{Provider: p.Provider, Model: p.Model, Account: dialect.AsAccount(p.Account)}, nil
 }
 
 // govern puts the pool's preset, if it has one, in place of that in rules.

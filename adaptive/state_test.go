@@ -141,13 +141,13 @@ func TestSummary(t *testing.T) {
 		assert.Equal(s, settings+"Nothing has been learned yet.\n", s.summary())
 
 		s.refuse(1)
-		s.pool.Account = "a1b2"
+		s.pool.Account = "a1b2c3d4e5f60718"
 		require.NoError(s, s.RecordSuccess(s.Context(), s.pool, time.Second))
 		time.Sleep(90 * time.Second)
 		assert.Equal(s, settings+
-			"POOL                  LIMIT        LAST 429   TOTAL  PROBABILITY\n"+
-			"openai/gpt-4o         REDUCED 2/4  1m30s ago  1      80%\n"+
-			"openai/gpt-4o [a1b2]  OK 4/4       never      0      0%\n", s.summary())
+			"POOL                              LIMIT        LAST 429   TOTAL  PROBABILITY\n"+
+			"openai/gpt-4o                     REDUCED 2/4  1m30s ago  1      80%\n"+
+			"openai/gpt-4o [a1b2c3d4e5f60718]  OK 4/4       never      0      0%\n", s.summary())
 	})
 }
 
@@ -155,7 +155,7 @@ func TestSummaryIsSafeToPrint(t *testing.T) {
 	eachKind(t, adaptive.Config{DisablePrediction: true}, 4, func(s subject) {
 		s.pool.Model, s.pool.Account = "a\x1b[2j\tb", "c\nd"
 		s.refuse(1)
-		assert.Contains(s, s.summary(), `openai/a\x1b[2j\tb [c\nd]`)
+		assert.Contains(s, s.summary(), `openai/a\x1b[2j\tb [fad9fc0826cf3f98]`)
 		assert.Contains(s, s.summary(), "prediction off")
 	})
 }

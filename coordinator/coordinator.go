@@ -18,6 +18,7 @@ import (
 	"github.com/paceline-go/paceline/internal/learn"
 	"github.com/paceline-go/paceline/internal/ledger"
 	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/refusal"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -56,7 +57,12 @@ func New(config Config) (*Coordinator, error) {
 	return c, nil
 }
 
-func (c *Coordinator) instance() *instance.Instance { return *opaque.Of[*instance.Instance](c) }
+func (c *Coordinator) instance() *instance.Instance {
+	if in := *opaque.Of[*instance.Instance](c); in != nil {
+		return in
+	}
+	return instance.Unmade()
+}
 
 // ID returns the instance's name in [Status] and in a [Claim].
 func (c *Coordinator) ID() string { return formatID(c.instance().Member.ID) }
@@ -127,7 +133,7 @@ func (c *Coordinator) acquire(ctx context.Context, n, limit int, try bool) ([]Sl
 	rules.NoLearning, rules.Concurrency, rules.Total = true, learn.Figure{Set: true}, learn.Figure{Value: min(limit, math.MaxInt32/2), Set: true}
 
 	first, err := c.instance().Acquire(ctx, &instance.Request{Pool: slotsPool(limit), Priority: store.Normal, Rules: &rules, Count: n, Try: try})
-	if errors.Is(err, instance.ErrBusy) {
+	if errors.Is(err, refusal.ErrBusy) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err

@@ -3,6 +3,7 @@ package resolver
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/paceline-go/paceline/internal/instance"
 	"github.com/paceline-go/paceline/internal/setting"
 	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/retry"
 )
 
@@ -19,9 +21,12 @@ type Request struct {
 	Provider string // required; any name will do
 	Model    string
 
-	// Account is from [AccountOf]. Without it the call joins the most recently used
-	// pool of that provider and model, and the Resolver keeps to that pool.
+	// Account is from [AccountOf]; anything else is taken for a key, and hashed. Host
+	// is a gateway's host or host:port. Without them the call joins the most recently
+	// used pool of that provider and model, and the Resolver keeps to that pool. So
+	// set them to be sure of sharing a pool with requests that come later.
 	Account string
+	Host    string
 
 	Tier string // empty to detect it
 
@@ -85,8 +90,14 @@ func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try boo
 	if err := labels.Request(&ask); err != nil {
 		return nil, err
 	}
-	ask.Pool = r.instance().Locate(ctx, store.Identity{Provider: req.Provider, Model: req.Model, Account: req.Account})
-	ask.Rule = dialect.RuleFor(ask.Pool.Provider, dialect.Other)
+	var provider string
+	if labels.Pool == "" {
+		ask.Pool = r.instance().Locate(ctx, store.Identity{Provider: req.Provider, Host: req.Host, Model: req.Model, Account: req.Account})
+		provider = ask.Pool.Provider
+	} else {
+		provider = providerlimits.Canonical(req.Provider)
+	}
+	ask.Rule = dialect.RuleFor(provider, dialect.Other)
 	permit, err := r.instance().Acquire(ctx, &ask)
 	if err != nil {
 		return nil, err
@@ -108,7 +119,8 @@ func (p *Permit) Release() {
 // An Outcome is what came of a call.
 type Outcome struct {
 	// Err is nil for a success. Otherwise it is judged by [retry.Classify]: a rate
-	// limit slows the pool down, and a wait that it names pauses every instance.
+	// limit slows the pool down, a wait that it names pauses every instance, and
+	// a spent quota has further calls refused with [ErrQuotaSpent].
 	Err error
 
 	// InputTokens and OutputTokens, if either is set, replace the estimate.
@@ -125,7 +137,11 @@ func (p *Permit) Finish(outcome Outcome) {
 		HasUsage: outcome.InputTokens > 0 || outcome.OutputTokens > 0,
 		Usage:    dialect.Usage{Input: max(0, outcome.InputTokens), Output: max(0, outcome.OutputTokens)},
 	}
-	if outcome.Err != nil {
+	if _, local := errors.AsType[*LimitError](outcome.Err); local {
+		report.Verdict.Kind = dialect.Final // a nested call's refusal says nothing of this pool
+	} else if retry.IsQuotaSpent(outcome.Err) {
+		report.Verdict = dialect.Verdict{Kind: dialect.QuotaSpent, Reason: "no credit, or a quota used up"}
+	} else if outcome.Err != nil {
 		decision := retry.Classify(outcome.Err)
 		kinds := [...]dialect.Kind{retry.Final: dialect.Final, retry.Failed: dialect.Failed, retry.Throttled: dialect.Throttled}
 		report.Verdict = dialect.Verdict{Kind: kinds[decision.Class], Wait: decision.Wait, WaitGrain: time.Second}
@@ -138,10 +154,10 @@ func (p *Permit) Finish(outcome Outcome) {
 // a second, so nested work is not counted twice and cannot wait for itself. While
 // the slot is on loan, further calls wait for it or for one of their own.
 //
-// Nested calls are still held to the rates. A call for a pool in which none of the
-// permits around it has a slot also needs one there, so nest pools in one order, as
-// with locks: work that fills pool A and calls B can wait for ever on work that
-// fills B and calls A.
+// The permit and each nested call all count toward the rates. A call for a pool in
+// which none of the permits around it has a slot also needs one there, so nest pools
+// in one order, as with locks: work that fills pool A and calls B can wait for ever
+// on work that fills B and calls A.
 func WithPermit(ctx context.Context, p *Permit) context.Context {
 	if p == nil {
 		return ctx

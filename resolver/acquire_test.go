@@ -3,6 +3,8 @@ package resolver_test
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net/http"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -10,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 	"github.com/paceline-go/paceline/retry"
@@ -246,6 +249,63 @@ func TestFinishTeachesTheFleet(t *testing.T) {
 		assert.True(t, c.admitted())
 	})
 }
+
+func TestFinishTeachesASpentQuota(t *testing.T) {
+	inFleet(t, func(t *testing.T, f fleet) {
+		r, other := f.join(resolver.Config{}), f.join(resolver.Config{})
+		outer := f.hold(r, local, 1)[0]
+		noCredit := retry.CheckResponse(&http.Response{StatusCode: http.StatusPaymentRequired})
+		f.hold(r, sonnet, 1)[0].Finish(resolver.Outcome{Err: noCredit})
+
+		attempts := 0
+		err := retry.Policy{}.Do(t.Context(), func(ctx context.Context) error {
+			attempts++
+			_, err := other.Acquire(ctx, sonnet)
+			return err
+		})
+		assert.ErrorIs(t, err, resolver.ErrQuotaSpent)
+		assert.Equal(t, 1, attempts)
+		assert.True(t, retry.IsQuotaSpent(noCredit) && retry.IsQuotaSpent(err))
+
+		outer.Finish(resolver.Outcome{Err: err})
+		f.hold(r, local, 1) // that was another pool's refusal
+	})
+}
+
+func TestWhichPoolAPermitJoins(t *testing.T) {
+	inFleet(t, func(t *testing.T, f fleet) {
+		r, req := f.join(resolver.Config{}), sonnet
+		req.Host, req.Account = "Gateway.example:8443", "sk-a-key"
+		f.hold(r, req, 1)
+		req.Account = resolver.AccountOf("sk-a-key")
+		f.hold(r, req, 1)
+		_, err := r.Acquire(paceline.WithPool(t.Context(), "team"), req)
+		require.NoError(t, err)
+
+		status, err := r.Coordinator().Status(t.Context())
+		require.NoError(t, err)
+		var pools []string
+		for _, p := range status.Pools {
+			pools = append(pools, fmt.Sprintf("%s %s %s %d", p.Provider, p.Host, p.Account, p.InFlight))
+		}
+		assert.Equal(t, []string{"anthropic gateway.example:8443 " + req.Account + " 2", "team   1"}, pools)
+	})
+}
+
+func TestTheZeroResolverActsAsClosed(t *testing.T) {
+	var r resolver.Resolver
+	ctx, c := t.Context(), r.Coordinator()
+	for _, err := range []error{
+		second(r.Acquire(ctx, sonnet)), second(r.Resolve(ctx, inputOf(sonnet))), second(r.Summary(ctx)),
+		c.Register(ctx), c.Publish(ctx), c.ReportDemand(ctx, 1, 0),
+		second(c.Acquire(ctx, 1, 1)), second(c.Share(ctx, 1)), second(c.Status(ctx)), second(c.Take(ctx)),
+	} {
+		assert.ErrorIs(t, err, resolver.ErrClosed)
+	}
+	assert.NoError(t, r.Close())
+}
+
+func second[T any](_ T, err error) error { return err }
 
 func TestRealUsageReplacesTheEstimate(t *testing.T) {
 	inFleet(t, func(t *testing.T, f fleet) {

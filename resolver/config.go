@@ -18,7 +18,8 @@ import (
 	"github.com/paceline-go/paceline/providerlimits"
 )
 
-// In a Config zero asks for the default. These ask for the extremes.
+// In a Config zero asks for the default. These ask for the extremes, in the
+// fields that say so.
 const (
 	None      = setting.None
 	Unlimited = setting.Unlimited

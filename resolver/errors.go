@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/instance"
+	"github.com/paceline-go/paceline/internal/refusal"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -13,22 +14,24 @@ import (
 // context.DeadlineExceeded.
 var (
 	// ErrQuotaSpent means that the provider has said that no call will succeed
-	// before a reset or a payment. One call in 30 s still goes, to check.
-	ErrQuotaSpent = instance.ErrQuotaSpent
+	// in that pool before a reset or a payment. One call in 30 s still goes, to
+	// check. The call that finds this out gets the provider's own answer;
+	// retry.IsQuotaSpent knows both.
+	ErrQuotaSpent = refusal.ErrQuotaSpent
 
 	// ErrPaused means that the provider asked for a longer wait than a call will
 	// sit out, by default 2 minutes. One call in 30 s still goes, to check.
-	ErrPaused = instance.ErrPaused
+	ErrPaused = refusal.ErrPaused
 
 	// ErrQueueFull means that [Config.MaxQueue] calls wait, none of lower priority.
-	ErrQueueFull = instance.ErrQueueFull
+	ErrQueueFull = refusal.ErrQueueFull
 
 	// ErrNoStore means that the shared state is out of reach, and that
 	// coordinator.Config.RequireStore is set.
-	ErrNoStore = instance.ErrNoStore
+	ErrNoStore = refusal.ErrNoStore
 
 	// ErrBusy means that [Resolver.TryAcquire] would have had to wait.
-	ErrBusy = instance.ErrBusy
+	ErrBusy = refusal.ErrBusy
 )
 
 // ErrClosed is returned by a Resolver that has been closed.

@@ -85,7 +85,7 @@ func (r *Resolver) Summary(ctx context.Context) (string, error) {
 		}
 		return strconv.Itoa(c.value)
 	}
-	fmt.Fprintf(&text, "Caps: total %s, labelled %s", number(s.total), number(s.labelled))
+	fmt.Fprintf(&text, "Caps: total LLM %s, total requests %s", number(s.total), number(s.labelled))
 	for op := OperationSubagent; op <= OperationOrchestration; op++ {
 		fmt.Fprintf(&text, ", %v %s", op, number(s.operations[op]))
 	}
@@ -104,7 +104,11 @@ func (r *Resolver) Summary(ctx context.Context) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		fmt.Fprintf(table, "%v\t%d\t%s\t%s\t%d\n", pool.Identity, result.EffectiveConcurrency,
+		name := pool.Identity.String()
+		if account := pool.Identity.Account; account != "" {
+			name += " [" + plain.Text(account) + "]"
+		}
+		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%d\n", name, result.EffectiveConcurrency,
 			rates(result.EffectiveRPM, result.EffectiveTPM), result.LimitingFactor, result.Breakdown.Adaptive.Historical429s)
 	}
 	err = table.Flush()

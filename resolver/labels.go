@@ -41,8 +41,8 @@ func (p *Priority) UnmarshalText(text []byte) error {
 }
 
 // An OperationType is a label on a call. Each type but the direct one has a cap
-// per instance, and together they have the total requests cap. In JSON it is its
-// name.
+// per instance, and together they have the total requests cap. They differ in
+// nothing else, so use them as suits your program. In JSON it is its name.
 type OperationType int
 
 // The operation types, with their default caps.

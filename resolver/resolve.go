@@ -21,6 +21,9 @@ import (
 //	t.Setenv("PI_COORDINATOR_PATH", t.TempDir())
 //	t.Setenv("PI_LIMIT_MAX_TOTAL_LLM", "2")
 //	result, err := resolver.ResolveUnifiedLimits(input)
+//
+// The [Default] Resolver reads the environment only once, so a test that also makes
+// calls should give its Transport a Resolver of its own.
 func ResolveUnifiedLimits(input UnifiedLimitInput) (UnifiedLimitResult, error) {
 	return onlooker(func(r *Resolver) (UnifiedLimitResult, error) { return r.Resolve(context.Background(), input) })
 }

@@ -34,7 +34,7 @@ func TestReportsCreateNothingAndReadTheEnvironmentAnew(t *testing.T) {
 	assert.Equal(t, 2, resolve(t, sonnet).EffectiveConcurrency)
 	summary, err := resolver.AllLimitsSummary()
 	require.NoError(t, err)
-	assert.Equal(t, "Caps: total 2, labelled 6, subagent 4, team 3, teammate 6, orchestration 4\n"+
+	assert.Equal(t, "Caps: total LLM 2, total requests 6, subagent 4, team 3, teammate 6, orchestration 4\n"+
 		"Learning on, prediction on, probing off\nNo pool has been used yet.\n", summary)
 
 	goleak.VerifyNone(t, before)

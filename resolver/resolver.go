@@ -9,6 +9,7 @@
 package resolver
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -29,7 +30,7 @@ type Resolver struct {
 	instanceBox
 	settings    *settings
 	coordinator *coordinator.Coordinator
-	adaptive    *adaptive.Controller
+	adaptive    adaptive.Controller
 }
 
 type instanceBox = opaque.Box[*instance.Instance]
@@ -68,26 +69,33 @@ func New(config Config) (*Resolver, error) {
 	}
 	in.SetOutside(outside(config.RuntimeSnapshot))
 
-	r := &Resolver{settings: s, coordinator: c, adaptive: new(adaptive.Controller)}
+	r := &Resolver{settings: s, coordinator: c}
 	*opaque.Of[*instance.Instance](r) = in
-	*opaque.Of[learn.Keeper](r.adaptive) = keeper{in, s}
+	*opaque.Of[learn.Keeper](&r.adaptive) = keeper{in, s}
 	return r, nil
 }
 
-func (r *Resolver) instance() *instance.Instance { return *opaque.Of[*instance.Instance](r) }
+func (r *Resolver) instance() *instance.Instance {
+	if in := *opaque.Of[*instance.Instance](r); in != nil {
+		return in
+	}
+	return instance.Unmade()
+}
 
 // Adaptive returns the Controller whose learned limits the Resolver enforces, and
 // shares with every instance.
-func (r *Resolver) Adaptive() *adaptive.Controller { return r.adaptive }
+func (r *Resolver) Adaptive() *adaptive.Controller { return &r.adaptive }
 
 // Coordinator returns the Resolver's instance, for status and work stealing.
 // Closing either closes both.
-func (r *Resolver) Coordinator() *coordinator.Coordinator { return r.coordinator }
+func (r *Resolver) Coordinator() *coordinator.Coordinator {
+	return cmp.Or(r.coordinator, new(coordinator.Coordinator))
+}
 
 // Close refuses the calls that wait with [ErrClosed], and leaves the fleet. Calls
 // in flight no longer count, so let them end first. A process that exits without
 // Close loses nothing.
-func (r *Resolver) Close() error { return r.coordinator.Close() }
+func (r *Resolver) Close() error { return r.Coordinator().Close() }
 
 // process holds the default Resolver.
 var process struct {

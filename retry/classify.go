@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/refusal"
 )
 
 // Classify says what an attempt's error means for the next attempt.
@@ -16,7 +17,8 @@ import (
 //   - Timeouts, temporary DNS failures, and connections that were refused,
 //     reset or closed early are Failed. That includes context.DeadlineExceeded,
 //     which may be one attempt's: [Sequence.Next] watches the call's own deadline.
-//   - Cancellation, certificate and URL errors and unknown hosts are Final.
+//   - Cancellation, certificate and URL errors and unknown hosts are Final, as
+//     are resolver.ErrQuotaSpent and resolver.ErrPaused.
 //   - A [StatusError], or an SDK's error that holds an HTTP status, is judged
 //     as by [ClassifyResponse].
 //   - Any other error is Throttled if its text reads like a rate limit that
@@ -34,6 +36,13 @@ func Classify(err error) Decision {
 // Waiting does not cure every limit. [Classify] says whether it will.
 func IsRateLimit(err error) bool {
 	return judge(err).limited
+}
+
+// IsQuotaSpent reports whether err says that credit, or a daily or monthly quota, is
+// used up. It is true both of the provider's own refusal and of the calls that
+// Paceline then refuses without sending them.
+func IsQuotaSpent(err error) bool {
+	return judge(err).spent
 }
 
 // Permanent marks err as not worth retrying. The result wraps err and has the
@@ -66,6 +75,7 @@ func (e *markedError) Unwrap() error { return e.error }
 type judgment struct {
 	Decision
 	limited bool // a rate limit or quota was hit, whether or not waiting helps
+	spent   bool // and it is one that a short wait will not bring back
 	known   bool // the Decision is more than a default
 }
 
@@ -75,8 +85,11 @@ func judge(err error) judgment {
 		return judgment{known: true}
 	}
 	if marked, ok := errors.AsType[*markedError](err); ok {
-		limited := marked.decision.Class == Throttled || IsRateLimit(marked.error)
-		return judgment{Decision: marked.decision, limited: limited, known: true}
+		inner, throttled := judge(marked.error), marked.decision.Class == Throttled
+		return judgment{Decision: marked.decision, limited: throttled || inner.limited, spent: !throttled && inner.spent, known: true}
+	}
+	if spent := errors.Is(err, refusal.ErrQuotaSpent); spent || errors.Is(err, refusal.ErrPaused) {
+		return judgment{limited: true, spent: spent, known: true}
 	}
 	class, network := classifyNetwork(err)
 	if network && class == Final {

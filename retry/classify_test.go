@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/textproto"
 	"net/url"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -100,6 +101,7 @@ func TestClassifyAndIsRateLimit(t *testing.T) {
 			for _, err := range []error{tt.err, fmt.Errorf("asking: %w", tt.err)} {
 				assert.Equal(t, tt.want, retry.Classify(err))
 				assert.Equal(t, tt.limited, retry.IsRateLimit(err))
+				assert.Equal(t, strings.HasSuffix(name, "credit") || strings.HasSuffix(name, "per day"), retry.IsQuotaSpent(err))
 			}
 		})
 	}

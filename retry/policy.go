@@ -9,7 +9,8 @@ import (
 	"github.com/paceline-go/paceline/internal/setting"
 )
 
-// In a Policy zero asks for the default. These ask for the extremes.
+// In a Policy zero asks for the default. These ask for the extremes, in the
+// fields that say so.
 const (
 	None      = setting.None
 	Unlimited = setting.Unlimited

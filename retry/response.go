@@ -74,6 +74,7 @@ func judgeVerdict(v dialect.Verdict, status int) judgment {
 	tooMany := status == http.StatusTooManyRequests
 	j := judgment{
 		known:   true,
+		spent:   v.Kind == dialect.QuotaSpent,
 		limited: tooMany || v.Kind == dialect.Throttled || v.Kind == dialect.QuotaSpent && status == 0,
 	}
 	switch {

@@ -24,6 +24,15 @@ func Account(credential string) string {
 	return digest(stablePart(credential))
 }
 
+// AsAccount returns text if it has the form of an account. Anything else may well be
+// the key itself, which must not be kept.
+func AsAccount(text string) string {
+	if len(text) == 16 && strings.Trim(text, "0123456789abcdef") == "" {
+		return text
+	}
+	return Account(text)
+}
+
 func accountOf(req *http.Request) string {
 	credential := credentialOf(req)
 	// Google's access tokens are opaque and rotate, and its quotas are by project.

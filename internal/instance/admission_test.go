@@ -17,6 +17,7 @@ import (
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/learn"
 	"github.com/paceline-go/paceline/internal/memstore"
+	"github.com/paceline-go/paceline/internal/refusal"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -235,7 +236,7 @@ func TestALongPauseRefusesEachBorrowerOnce(t *testing.T) {
 		r.settle()
 		for _, a := range nested {
 			require.True(t, a.ended.Load())
-			assert.ErrorIs(t, a.err, ErrPaused)
+			assert.ErrorIs(t, a.err, refusal.ErrPaused)
 		}
 		in.mu.Lock()
 		defer in.mu.Unlock()

@@ -24,7 +24,15 @@ import (
 )
 
 // ErrClosed is the answer to any request made of a closed Instance.
-var ErrClosed = errors.New("paceline: use of a closed resolver or coordinator")
+var ErrClosed = errors.New("paceline: use of a resolver or coordinator that is closed, or not from New")
+
+// Unmade stands behind the zero value of a public type. It is closed.
+var Unmade = sync.OnceValue(func() *Instance {
+	in := New(Config{Logger: slog.New(slog.DiscardHandler)})
+	in.Policy.Rules = func(store.Identity, string) (learn.Rules, error) { return learn.Rules{}, ErrClosed }
+	_ = in.Close() // it has no store to fail
+	return in
+})
 
 // Config says how an Instance takes part in its fleet. Every field is required.
 type Config struct {

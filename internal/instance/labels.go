@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/providerlimits"
 )
 
 // Labels are what a context says about the calls made under it.
@@ -32,7 +34,7 @@ func Label(ctx context.Context, edit func(*Labels)) context.Context {
 	return context.WithValue(ctx, labelsKey{}, &labels)
 }
 
-// Request puts the labels' priority and operation in req.
+// Request puts the labels' priority, operation and any pool in req.
 func (l *Labels) Request(req *Request) error {
 	switch level := l.Priority + int(store.Normal); {
 	case level < int(store.Background) || level > int(store.Critical):
@@ -41,6 +43,10 @@ func (l *Labels) Request(req *Request) error {
 		return fmt.Errorf("paceline: the operation type is %d; want one of the resolver.Operation constants", l.Operation)
 	default:
 		req.Priority, req.Operation = store.Level(level), Operation(l.Operation)
-		return nil
 	}
+	if l.Pool != "" {
+		name := providerlimits.Canonical(l.Pool)
+		req.Pool = store.Identity{Provider: name, Host: dialect.MainHost(name)}
+	}
+	return nil
 }

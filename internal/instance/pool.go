@@ -174,7 +174,8 @@ func Clean(id store.Identity) store.Identity {
 
 // Canonical returns a query with its names as they are stored.
 func Canonical(query store.Identity) store.Identity {
-	query.Provider = providerlimits.Canonical(query.Provider)
+	query.Provider, query.Host = providerlimits.Canonical(query.Provider), strings.ToLower(query.Host)
+	query.Account = dialect.AsAccount(query.Account)
 	return Clean(query)
 }
 

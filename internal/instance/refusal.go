@@ -6,21 +6,13 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/refusal"
 	"github.com/paceline-go/paceline/internal/store"
-)
-
-// Why a call is refused. Package resolver exports these, and documents them.
-var (
-	ErrQuotaSpent = errors.New("quota is spent")
-	ErrPaused     = errors.New("paused for longer than a call may wait")
-	ErrQueueFull  = errors.New("queue is full")
-	ErrNoStore    = errors.New("shared state is out of reach")
-	ErrBusy       = errors.New("no permit is free")
 )
 
 // A RefusalError is a call's end without admission.
 type RefusalError struct {
-	Why  error // one of the above, or context.DeadlineExceeded
+	Why  error // from package refusal, or context.DeadlineExceeded
 	Hold Hold
 	Pool store.Identity
 }
@@ -28,7 +20,7 @@ type RefusalError struct {
 func (r *RefusalError) Error() string {
 	text := fmt.Sprintf("paceline: %v: %v", r.Pool, r.Why)
 	switch {
-	case errors.Is(r.Why, ErrNoStore):
+	case errors.Is(r.Why, refusal.ErrNoStore):
 	case errors.Is(r.Why, context.DeadlineExceeded):
 		text = fmt.Sprintf("paceline: %v: cannot be admitted before its deadline: waiting for %v", r.Pool, &r.Hold)
 	default:

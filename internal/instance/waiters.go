@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/learn"
+	"github.com/paceline-go/paceline/internal/refusal"
 	"github.com/paceline-go/paceline/internal/scheduler"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -61,7 +62,7 @@ func (p *pool) forgetSettled() {
 func (in *Instance) tellAllLocked(p *pool, now time.Time) {
 	if in.lost != nil && in.FailClosed {
 		for w := range p.waiters {
-			in.refuseLocked(w, fmt.Errorf("%w: %w", ErrNoStore, in.lost), Hold{Cause: Unreachable})
+			in.refuseLocked(w, fmt.Errorf("%w: %w", refusal.ErrNoStore, in.lost), Hold{Cause: Unreachable})
 		}
 		return
 	}
@@ -93,7 +94,7 @@ func (in *Instance) tellLocked(w *Permit, room *scheduler.Room, now time.Time) {
 	switch {
 	case in.turnAwayLocked(w, now):
 	case w.try:
-		in.refuseLocked(w, ErrBusy, in.holdLocked(w, room))
+		in.refuseLocked(w, refusal.ErrBusy, in.holdLocked(w, room))
 	default:
 		w.told = true
 		in.told++
@@ -109,15 +110,15 @@ func (in *Instance) turnAwayLocked(w *Permit, now time.Time) bool {
 	hold, until := p.hold, p.hold.Until
 	switch {
 	case hold.Cause == Spent:
-		in.refuseLocked(w, ErrQuotaSpent, hold)
+		in.refuseLocked(w, refusal.ErrQuotaSpent, hold)
 	case !hold.certain:
 		return false
 	case hold.Cause == Pause && until.Sub(now) > w.maxWait:
-		in.refuseLocked(w, ErrPaused, hold)
+		in.refuseLocked(w, refusal.ErrPaused, hold)
 	case hold.Cause != Pause && hold.unit != store.Requests && w.estimate.Text < hold.size:
 		return false // a smaller call may fit sooner
 	case hold.daily && until.Sub(now) > w.maxWait:
-		in.refuseLocked(w, ErrQuotaSpent, hold)
+		in.refuseLocked(w, refusal.ErrQuotaSpent, hold)
 	case !w.deadline.IsZero() && w.deadline.Before(until):
 		in.refuseLocked(w, context.DeadlineExceeded, hold)
 	default:
@@ -138,6 +139,6 @@ func (in *Instance) trimLocked(w *Permit) {
 				least = e
 			}
 		}
-		in.refuseLocked(least.Value, ErrQueueFull, Hold{Cause: Queue, Limit: float64(in.Policy.MaxQueue)})
+		in.refuseLocked(least.Value, refusal.ErrQueueFull, Hold{Cause: Queue, Limit: float64(in.Policy.MaxQueue)})
 	}
 }

@@ -1,0 +1,45 @@
+package paceline
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/paceline-go/paceline/internal/instance"
+)
+
+// An admitted context is that of a request which a Transport has sent on.
+//
+// The request may meet another Transport, or the same again, as when a program has
+// put one in http.DefaultTransport under some middleware. Admitting it twice would
+// take two slots, and the calls that hold their first would wait for one another.
+type admitted struct {
+	context.Context
+	by *Transport
+	in *instance.Instance
+}
+
+type admittedKey struct{}
+
+func (a *admitted) Value(key any) any {
+	if key == (admittedKey{}) {
+		return a
+	}
+	return a.Context.Value(key)
+}
+
+// onward returns where to send a request that in has admitted already, or nil if
+// it has not.
+func (t *Transport) onward(ctx context.Context, in *instance.Instance) (next http.RoundTripper) {
+	for {
+		a, ok := ctx.Value(admittedKey{}).(*admitted)
+		switch {
+		case !ok:
+			return next
+		case a.by == t && t.Base == nil:
+			return originalTransport // the default has led back here
+		case a.in == in:
+			next = t.base()
+		}
+		ctx = a.Context
+	}
+}
