@@ -64,7 +64,7 @@ func timedOut(err error) bool {
 func (c *call) receive(x *exchange, original *http.Response) outcome {
 	b, m, now := newBody(x, original, c.req), &x.meter, time.Now()
 	resp := &b.resp
-	x.ahead.source, x.ahead.see, m.left = &x.wire, x.see, resp.ContentLength
+	x.ahead, m.left = lookahead{source: &x.wire, prompt: inMemory(x.wire.body), see: x.see}, resp.ContentLength
 	m.news.At, m.news.Limits = now, dialect.ReadLimits(m.limits[:0], c.about, resp.Header, m.permit.Admitted(), now)
 
 	switch {

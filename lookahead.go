@@ -1,9 +1,12 @@
 package paceline
 
 import (
+	"bytes"
 	"context"
 	"io"
+	"reflect"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -17,6 +20,7 @@ const (
 // A lookahead is a reader whose start can be looked at before it is read.
 type lookahead struct {
 	source io.Reader
+	prompt bool                      // source never blocks
 	see    func(p []byte, err error) // is shown the result of each Read of source, once
 
 	head    []byte     // read, and not yet passed on
@@ -39,16 +43,29 @@ func (l *lookahead) fill(ctx context.Context, length int64, enough func() bool) 
 		size = min(length, maxHoldBytes)
 	}
 	l.head = make([]byte, 0, size)
+	room := func() []byte {
+		if l.err != nil || len(l.head) >= maxHoldBytes || enough() {
+			return nil
+		}
+		l.head = slices.Grow(l.head, 1)
+		return l.head[len(l.head):min(cap(l.head), maxHoldBytes)]
+	}
+	if l.prompt {
+		for p := room(); p != nil; p = room() {
+			n, err := l.source.Read(p)
+			l.keep(chunk{n: n, err: err})
+		}
+		return nil
+	}
 	timer := time.NewTimer(maxHoldTime)
 	defer timer.Stop()
 
 	// A Read cannot be called off, so each has a goroutine. One that outlasts the
 	// hold ends as the caller's own Read would: by data, Close or cancellation.
 	results := make(chan chunk, 1)
-	for l.err == nil && len(l.head) < maxHoldBytes && !enough() {
-		l.head = slices.Grow(l.head, 1)
+	for p := room(); p != nil; p = room() {
 		l.pending = results
-		go readInto(results, l.source, l.head[len(l.head):min(cap(l.head), maxHoldBytes)])
+		go readInto(results, l.source, p)
 		select {
 		case c := <-results:
 			l.keep(c)
@@ -59,6 +76,22 @@ func (l *lookahead) fill(ctx context.Context, length int64, enough func() bool) 
 		}
 	}
 	return nil
+}
+
+var nopCloserType = reflect.TypeOf(io.NopCloser(new(bytes.Reader)))
+
+// inMemory reports whether a body is surely in memory, as one from a cache or a
+// test double is. net/http tells request bodies apart in the same way.
+func inMemory(body io.ReadCloser) bool {
+	if reflect.TypeOf(body) != nopCloserType {
+		return false
+	}
+	switch reflect.ValueOf(body).Field(0).Interface().(type) {
+	case *bytes.Reader, *bytes.Buffer, *strings.Reader:
+		return true
+	default:
+		return false
+	}
 }
 
 func readInto(results chan<- chunk, source io.Reader, p []byte) {

@@ -22,7 +22,7 @@ const batch = 200
 
 func connect(b *testing.B, addr string) *redis.Client {
 	b.Helper()
-	client := redis.NewClient(&redis.Options{Addr: addr})
+	client := redis.NewClient(&redis.Options{Addr: addr, ContextTimeoutEnabled: true}) // as with PI_COORDINATOR_URL
 	b.Cleanup(func() { client.Close() })
 	return client
 }
@@ -65,15 +65,21 @@ func BenchmarkRedisStore(b *testing.B) {
 	b.Run("Acquire", func(b *testing.B) {
 		server := testproc.Redis(b)
 		r := open(b, onRedis(b, server.Addr))
-		acquire := func() (total time.Duration) {
-			for range batch {
-				began := time.Now()
-				permit, err := r.Acquire(context.Background(), request)
-				total += time.Since(began)
-				must(b, err)
+		var permits []*resolver.Permit
+		admit := timed("paceline", batch, func() {
+			permit, err := r.Acquire(context.Background(), request)
+			must(b, err)
+			permits = append(permits, permit)
+		})
+		// A release is a round trip of its own, which the next admission would wait for.
+		acquire := func() time.Duration {
+			took := admit.run()
+			for _, permit := range permits {
 				permit.Release()
 			}
-			return total / batch
+			permits = permits[:0]
+			must(b, r.Coordinator().Register(context.Background()))
+			return took
 		}
 		compare(b, side{"paceline", acquire}, redisRate(b, server.Addr))
 	})

@@ -30,22 +30,27 @@ import (
 type canned struct {
 	header http.Header
 	body   string
+	opaque bool // the body might block, for all that its reader can tell
 }
 
 func (c canned) RoundTrip(req *http.Request) (*http.Response, error) {
 	req.Body.Close()
+	var body io.Reader = strings.NewReader(c.body)
+	if c.opaque {
+		body = struct{ io.Reader }{body}
+	}
 	return &http.Response{
 		StatusCode: http.StatusOK, Header: c.header, Request: req,
-		ContentLength: int64(len(c.body)), Body: io.NopCloser(strings.NewReader(c.body)),
+		ContentLength: int64(len(c.body)), Body: io.NopCloser(body),
 	}, nil
 }
 
 var (
-	bare = canned{http.Header{}, "{}"}
+	bare = canned{header: http.Header{}, body: "{}"}
 
 	// stated gives Paceline limits and usage to read, which failsafe-go passes over.
 	stated = canned{
-		http.Header{
+		header: http.Header{
 			"Content-Type":                   {"application/json"},
 			"X-Ratelimit-Limit-Requests":     {strconv.Itoa(plenty)},
 			"X-Ratelimit-Remaining-Requests": {strconv.Itoa(plenty - 1)},
@@ -54,13 +59,13 @@ var (
 			"X-Ratelimit-Remaining-Tokens":   {strconv.Itoa(100*plenty - 1024)},
 			"X-Ratelimit-Reset-Tokens":       {"1ms"},
 		},
-		`{"choices":[{"message":{"role":"assistant","content":"Yes."}}],"usage":{"prompt_tokens":1024,"completion_tokens":2}}`,
+		body: `{"choices":[{"message":{"role":"assistant","content":"Yes."}}],"usage":{"prompt_tokens":1024,"completion_tokens":2}}`,
 	}
 
 	answers = []struct {
 		name string
 		base canned
-	}{{"bare", bare}, {"headers and usage", stated}}
+	}{{"bare", bare}, {"headers and usage", stated}, {"as from the network", canned{stated.header, stated.body, true}}}
 )
 
 func inMemory() resolver.Config {
