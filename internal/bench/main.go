@@ -3,7 +3,7 @@
 //
 //	go run ./internal/bench
 //
-// It takes about five minutes, prints a Markdown table for each scenario, and writes
+// It takes about six minutes, prints a Markdown table for each scenario, and writes
 // the tables and an SVG chart of each scenario to a directory. The cost of a single
 // call is measured by the benchmarks in the directory overhead.
 package main
