@@ -1,4 +1,3 @@
-//nolint:thelper // the functions given to virtually are subtests, not helpers
 package paceline_test
 
 import (

@@ -48,7 +48,7 @@ func eachSharedStore(t *testing.T, test func(*testing.T)) {
 func eachStore(t *testing.T, test func(*testing.T, coordinator.Config)) {
 	t.Helper()
 	t.Run("memory", func(t *testing.T) { test(t, inMemory()) })
-	eachSharedStore(t, func(t *testing.T) { //nolint:thelper // it is the subtest
+	eachSharedStore(t, func(t *testing.T) {
 		test(t, coordinator.Config{})
 	})
 }

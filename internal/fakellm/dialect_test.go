@@ -1,4 +1,3 @@
-//nolint:thelper // the closures here are the bodies of tests, not helpers
 package fakellm_test
 
 import (
