@@ -58,8 +58,11 @@ const (
 // are re-sent only if they surely did not run; see [WithAtMostOnce].
 type Transport struct {
 	// Base sends the requests. The default is [http.DefaultTransport].
-	// A request that it passes to a Transport with the same Resolver is not
-	// admitted a second time.
+	//
+	// A request that it leads to another Transport with the same Resolver goes
+	// straight through that one, whose other fields do not apply. Set Base on a
+	// Transport that is itself under middleware in http.DefaultTransport, or that
+	// middleware runs twice.
 	Base http.RoundTripper
 
 	// Resolver admits them. The default is [resolver.Default].

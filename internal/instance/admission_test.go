@@ -244,6 +244,40 @@ func TestALongPauseRefusesEachBorrowerOnce(t *testing.T) {
 	})
 }
 
+func TestTheStoreHearsOfALastCallBeforeItsReleaseReturns(t *testing.T) {
+	for trip, want := range map[time.Duration]time.Duration{time.Millisecond: time.Millisecond, 200 * time.Millisecond: farewell} {
+		synctest.Test(t, func(t *testing.T) {
+			r := &rig{t: t, total: 9, limits: map[string]int{"a": 9}}
+			r.hold(t.Context(), r.instance(), "a")
+			in := r.instance()
+			first, last := r.hold(t.Context(), in, "a"), r.hold(t.Context(), in, "a")
+			r.store.trip = trip
+
+			began := time.Now()
+			first.Release()
+			require.Zero(t, time.Since(began))
+			time.Sleep(2 * trip)
+			last.Release()
+			assert.Equal(t, 2*trip+want, time.Since(began))
+		})
+	}
+}
+
+func TestTheTokenRatioIsSharedThroughASlowStore(t *testing.T) {
+	onRigs(t, 9, nil, func(t *testing.T, r *rig) {
+		req := Request{Pool: store.Identity{Provider: "a"}, Rule: dialect.RuleFor("anthropic", dialect.Messages), Estimate: dialect.Estimate{Text: 100}}
+		call := func(in *Instance) *Permit {
+			a := r.begin(t.Context(), in, req)
+			r.settle()
+			require.True(t, a.admitted())
+			return a.permit
+		}
+		call(r.instance()).Report(&Report{Release: true, HasUsage: true, Usage: dialect.Usage{Input: 200}})
+		r.settle()
+		assert.Equal(t, 200.0, call(r.instance()).quote.Cost[store.InputTokens])
+	})
+}
+
 func TestCloseDuringAStep(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{t: t, total: 1, limits: map[string]int{"a": 1}}

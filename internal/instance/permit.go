@@ -100,8 +100,8 @@ func (w *Permit) Release() { w.Report(&Report{Release: true}) }
 func (w *Permit) Report(r *Report) {
 	in := w.in
 	in.mu.Lock()
-	defer in.unlock()
 	if w.state != inFlight || in.closed {
+		in.unlock()
 		return
 	}
 	p, now := w.pool, time.Now()
@@ -118,7 +118,21 @@ func (w *Permit) Report(r *Report) {
 	}
 	in.markLocked(p)
 	in.driveFromLocked(now)
+
+	// A program may exit as soon as its last call ends. If the store had not heard by
+	// then, the others would go without that slot until they were sure of the death.
+	last := r.Release && in.holding.Held.Total()+in.holding.Queued == 0
+	if !last || max(p.peers, in.fleetPeers) < 2 || !p.marked && p != in.current {
+		in.unlock()
+		return
+	}
+	ctx, cancel := context.WithTimeout(in.ctx, farewell)
+	defer cancel()
+	_ = in.flushAndUnlock(ctx, p) // the step still runs, if the program lasts
 }
+
+// farewell bounds the wait for the store when an instance's last call ends.
+const farewell = 50 * time.Millisecond
 
 func (w *Permit) noteLocked(r *Report, now time.Time) {
 	p := w.pool

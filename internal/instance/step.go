@@ -166,6 +166,9 @@ func (in *Instance) applyLocked(p *pool, now time.Time) {
 
 	r := &in.result
 	if in.step.NewVersion != 0 {
+		if in.knowledge.Ratio != p.knowledge.Ratio {
+			p.sizes.Shared(in.knowledge.Ratio)
+		}
 		p.knowledge = in.knowledge
 	}
 	p.version, p.unsaved, p.pass = r.Version, false, in.pass

@@ -218,6 +218,14 @@ func TestTheLaterDeadlineWins(t *testing.T) {
 	assert.Equal(t, 9*time.Second, s.pause())
 }
 
+func TestAKnownResetOutlastsARefusalThatNamesNone(t *testing.T) {
+	var p Pause
+	p.Spend("a day's quota", time.Hour, epoch)
+	p.Spend("some quota", 0, epoch.Add(time.Second))
+	assert.True(t, p.Closed(epoch.Add(59*time.Minute), time.Minute))
+	assert.False(t, p.Closed(epoch.Add(time.Hour), time.Minute))
+}
+
 func TestShapeShowsInTheReset(t *testing.T) {
 	for want, reset := range map[Shape]func(used float64, elapsed time.Duration) (remaining float64, reset time.Duration){
 		Bucket: func(used float64, elapsed time.Duration) (float64, time.Duration) {

@@ -38,6 +38,9 @@ func (p *Pause) Extend(wait time.Duration, now store.Time) {
 
 // Spend pauses for a quota that is used up until after wait, or for good if that is 0.
 func (p *Pause) Spend(reason string, wait time.Duration, now store.Time) {
+	if wait == 0 && p.Spent != "" && p.Until > now {
+		return // an earlier refusal has said more
+	}
 	p.Extend(wait, now)
 	p.Spent, p.Endless, p.Set, p.Probe = reason, wait == 0, now, now.Add(ProbeEvery)
 }

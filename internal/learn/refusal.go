@@ -135,7 +135,8 @@ func (p *Pace) pause(l *Lesson, moved bool) time.Duration {
 		own = max(l.Backoff, p.Backoff/3) // just short of the one that last worked
 	}
 	// A call keeps its place, so it meets every refusal of a dry spell; or it may be
-	// too large for what others leave. Its last two retries get room.
+	// too large for what others leave. By default its fourth and fifth retries are its
+	// last, so those get room.
 	switch {
 	case untried, l.Throttles < 3 || l.Throttles > 4:
 	case named && l.Throttles == 3:

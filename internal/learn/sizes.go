@@ -83,9 +83,12 @@ func (s *Sizes) Used(rule dialect.Rule, e dialect.Estimate, q *Quote, u dialect.
 func (s *Sizes) Share(k *Knowledge) {
 	ratio := s.ratio(k)
 	if far := func(from float64) bool { return math.Abs(ratio/cmp.Or(from, 1)-1) > 0.2 }; far(k.Ratio) && far(s.shared) {
-		k.Ratio, s.shared = ratio, ratio
+		k.Ratio = ratio
 	}
 }
+
+// Shared notes that the store has taken a ratio from Share.
+func (s *Sizes) Shared(ratio float64) { s.shared = ratio }
 
 // Unbilled returns what the calls in flight beside a call will be charged as
 // their answers come, less the part that has time to refill before then.
