@@ -38,7 +38,11 @@ func TestConformance(t *testing.T) { storetest.Run(t, harnesses(t)) }
 
 func TestAgreesWithTheMemoryStore(t *testing.T) {
 	newHarness := harnesses(t)
-	for seed := range uint64(6) {
+	seeds := uint64(6)
+	if testing.Short() {
+		seeds = 1
+	}
+	for seed := range seeds {
 		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) { storetest.Differential(t, newHarness, seed, 1000) })
 	}
 }

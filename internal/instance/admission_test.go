@@ -449,7 +449,11 @@ func (tr *traffic) checkAtRest() {
 }
 
 func TestRandomTraffic(t *testing.T) {
-	for seed := range uint64(60) {
+	seeds := uint64(60)
+	if testing.Short() {
+		seeds = 12
+	}
+	for seed := range seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			onRigs(t, 1+int(seed%6), map[string]int{"a": 1, "b": 2, "c": 4}, func(t *testing.T, r *rig) {
 				tr := traffic{rig: r, random: rand.New(rand.NewPCG(seed, 0))}
