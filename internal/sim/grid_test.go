@@ -115,7 +115,7 @@ func TestQuick(t *testing.T) {
 		{300, usual, bucket, both, 2, sliced},
 		{120, usual, bucket, both, 2, input},
 		{120, usual, bucket, both, 2, output},
-		{120, brief, bucket, hints, 2, charged},
+		{300, brief, bucket, hints, 2, charged},
 		{120, usual, bucket, silent, 2, halved},
 		{120, usual, fixed, hints, 1, plain},
 		{300, usual, bucket, silent, 2, slots},
