@@ -45,6 +45,10 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 	w.entry = scheduler.Entry[*Permit]{Value: w, Lane: scheduler.Lane(req.Operation), Priority: req.Priority, Place: req.Place}
 	w.deadline, _ = ctx.Deadline()
 	scope := scopeOf(ctx)
+	var patient *Permit
+	if ctx.Done() == nil {
+		patient = w
+	}
 
 	in.mu.Lock()
 	now := time.Now()
@@ -52,7 +56,7 @@ func (in *Instance) Acquire(ctx context.Context, req *Request) (*Permit, error) 
 		in.unlock()
 		return nil, err
 	}
-	in.driveFromLocked(now)
+	in.driveFromLocked(now, patient)
 	if w.state == waiting {
 		w.ready = make(chan struct{})
 		in.unlock()

@@ -278,6 +278,28 @@ func TestTheTokenRatioIsSharedThroughASlowStore(t *testing.T) {
 	})
 }
 
+func TestACallerWithNoContextWaitsForTheStoreWithoutHoldingUpOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{t: t, total: 9}
+		in, req := r.instance(), Request{Pool: store.Identity{Provider: "a"}}
+		r.release(r.hold(t.Context(), in, "a"))
+		r.store.trip = 200 * time.Millisecond
+
+		began, admitted := time.Now(), make(chan error)
+		go func() {
+			_, err := in.Acquire(context.Background(), &req)
+			admitted <- err
+		}()
+		synctest.Wait()
+		other := r.begin(t.Context(), in, req)
+		other.cancel()
+		synctest.Wait()
+		require.True(t, other.ended.Load())
+		require.NoError(t, <-admitted)
+		assert.Equal(t, r.store.trip, time.Since(began))
+	})
+}
+
 func TestCloseDuringAStep(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{t: t, total: 1, limits: map[string]int{"a": 1}}

@@ -59,10 +59,12 @@ func (in *Instance) nextLocked(now time.Time) *pool {
 // driveLocked runs the steps that are due, unless someone else is doing so. It
 // hands over to the instance's goroutine rather than wait or work for long. It
 // may release the lock for a time.
-func (in *Instance) driveLocked() { in.driveFromLocked(time.Now()) }
+func (in *Instance) driveLocked() { in.driveFromLocked(time.Now(), nil) }
 
-// driveFromLocked is driveLocked for a caller that has just read the clock.
-func (in *Instance) driveFromLocked(now time.Time) {
+// driveFromLocked is driveLocked for a caller that has just read the clock. If that
+// is about to wait for patient, with no context to heed, it may as well wait for the
+// store, which spares two switches of goroutine.
+func (in *Instance) driveFromLocked(now time.Time, patient *Permit) {
 	const fewSteps = 4
 	if in.driving || in.closed {
 		return
@@ -76,7 +78,8 @@ func (in *Instance) driveFromLocked(now time.Time) {
 		if p == nil || in.closed {
 			break
 		}
-		if steps == fewSteps || !in.stepLocked(p, now, false) {
+		mayWait := steps == 0 && patient != nil && patient.pool == p && patient.state == waiting && in.started && in.joined
+		if steps == fewSteps || !in.stepLocked(p, now, false) && (!mayWait || !in.stepLocked(p, now, true)) {
 			in.handOverLocked()
 			return
 		}

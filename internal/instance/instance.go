@@ -4,8 +4,8 @@
 // All talk with the store is a series of steps, one at a time, each about one
 // pool. Whoever changes something marks the pool and, if no step is running, runs
 // it there and then; that is why an uncontended call switches no goroutine. A step
-// that would have to wait is left to the instance's own goroutine, so a caller
-// only ever waits on its context.
+// that would have to wait is left to the instance's own goroutine, so that a
+// caller's wait always ends with its context.
 package instance
 
 import (

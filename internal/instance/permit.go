@@ -117,7 +117,7 @@ func (w *Permit) Report(r *Report) {
 		in.vacateLocked(w)
 	}
 	in.markLocked(p)
-	in.driveFromLocked(now)
+	in.driveFromLocked(now, nil)
 
 	// A program may exit as soon as its last call ends. If the store had not heard by
 	// then, the others would go without that slot until they were sure of the death.

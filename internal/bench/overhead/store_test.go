@@ -62,29 +62,32 @@ func BenchmarkFileStore(b *testing.B) {
 // BenchmarkRedisStore compares an admission on Redis with one decision of redis_rate.
 // Unlike a decision, an admission holds a slot, so it is shown with its release too.
 func BenchmarkRedisStore(b *testing.B) {
-	b.Run("Acquire", func(b *testing.B) {
-		server := testproc.Redis(b)
-		r := open(b, onRedis(b, server.Addr))
-		var permits []*resolver.Permit
-		admit := timed("paceline", batch, func() {
-			permit, err := r.Acquire(context.Background(), request)
-			must(b, err)
-			permits = append(permits, permit)
-		})
-		// A release is a round trip of its own, which the next admission would wait for.
-		acquire := func() time.Duration {
-			took := admit.run()
-			for _, permit := range permits {
-				permit.Release()
-			}
-			permits = permits[:0]
-			must(b, r.Coordinator().Register(context.Background()))
-			return took
-		}
-		compare(b, side{"paceline", acquire}, redisRate(b, server.Addr))
-	})
+	b.Run("Acquire", func(b *testing.B) { acquireOnRedis(context.Background(), b) })
+	b.Run("Acquire with a context", func(b *testing.B) { acquireOnRedis(b.Context(), b) })
 	b.Run("Acquire and Release", func(b *testing.B) {
 		server := testproc.Redis(b)
 		compare(b, admitted(b, open(b, onRedis(b, server.Addr))), redisRate(b, server.Addr))
 	})
+}
+
+func acquireOnRedis(ctx context.Context, b *testing.B) { //nolint:thelper // the context goes first
+	server := testproc.Redis(b)
+	r := open(b, onRedis(b, server.Addr))
+	var permits []*resolver.Permit
+	admit := timed("paceline", batch, func() {
+		permit, err := r.Acquire(ctx, request)
+		must(b, err)
+		permits = append(permits, permit)
+	})
+	// A release is a round trip of its own, which the next admission would wait for.
+	acquire := func() time.Duration {
+		took := admit.run()
+		for _, permit := range permits {
+			permit.Release()
+		}
+		permits = permits[:0]
+		must(b, r.Coordinator().Register(context.Background()))
+		return took
+	}
+	compare(b, side{"paceline", acquire}, redisRate(b, server.Addr))
 }
