@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"hash/maphash"
 	"math"
 	"net/http"
@@ -19,7 +20,10 @@ import (
 
 const idempotencyKey = "Idempotency-Key"
 
-var fingerprintSeed = maphash.MakeSeed()
+var (
+	fingerprintSeed = maphash.MakeSeed()
+	castagnoli      = crc32.MakeTable(crc32.Castagnoli)
+)
 
 // A call is one request, over all of its attempts at one place.
 type call struct {
@@ -65,7 +69,8 @@ func (c *call) prepare() (*router, error) {
 		} else {
 			c.about = r.read(c.req, body, c.engine.Policy.Identify)
 		}
-		c.fingerprint = maphash.Bytes(fingerprintSeed, body) ^ maphash.String(fingerprintSeed, req.URL.Path)
+		// A CRC takes half the time of a hash, and will do to tell a few requests apart.
+		c.fingerprint = uint64(crc32.Checksum(body, castagnoli)) ^ maphash.String(fingerprintSeed, req.URL.Path)
 	})
 	if err != nil {
 		return nil, err
