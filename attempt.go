@@ -62,7 +62,7 @@ func (c *call) broken(m *meter, err error) outcome {
 func (c *call) receive(x *exchange, original *http.Response) outcome {
 	b, m, now := newBody(x, original, c.req), &x.meter, time.Now()
 	resp := &b.resp
-	x.ahead, m.left = lookahead{source: &x.wire, see: x.see}, resp.ContentLength
+	x.ahead.source, m.left = x, resp.ContentLength
 	m.news.Time = now
 	refused := resp.StatusCode >= http.StatusBadRequest
 	if refused || c.pinned || !c.about.MaybeLong { // or the figures may be another lane's, and nothing tells

@@ -18,6 +18,8 @@ type exchange struct {
 	closed atomic.Bool
 }
 
+func (x *exchange) read(p []byte) (int, error) { return x.wire.Read(p) }
+
 func (x *exchange) see(p []byte, err error) {
 	if x.meter.see(p, err); err != nil {
 		x.wire.hangUp()

@@ -2,7 +2,6 @@ package paceline
 
 import (
 	"context"
-	"io"
 	"slices"
 	"time"
 )
@@ -16,13 +15,28 @@ const (
 
 // A lookahead is a reader whose start can be looked at before it is read.
 type lookahead struct {
-	source io.Reader
-	see    func(p []byte, err error) // is shown the result of each Read of source, once
+	source source
 
-	head    []byte     // read, and not yet passed on
-	err     error      // what follows head
-	pending chan chunk // of a Read into the room after head; nil if none is under way
+	head []byte // read, and not yet passed on
+	err  error  // what follows head
+
+	reading bool        // a goroutine is reading into the room after head
+	result  chunk       // of that Read, once signals has said that it is done
+	signals chan signal // has room for one of each, so that no sender waits
 }
+
+// A source is shown the result of each of its Reads once, on the goroutine that uses the lookahead.
+type source interface {
+	read(p []byte) (int, error)
+	see(p []byte, err error)
+}
+
+type signal uint8
+
+const (
+	readDone signal = iota
+	holdOver
+)
 
 // A chunk is the result of a Read on another goroutine.
 type chunk struct {
@@ -39,27 +53,22 @@ func (l *lookahead) fill(ctx context.Context, length int64, enough func() bool) 
 		size = min(length, maxHoldBytes)
 	}
 	l.head = make([]byte, 0, size)
-	room := func() []byte {
-		if l.err != nil || len(l.head) >= maxHoldBytes || enough() {
-			return nil
-		}
-		l.head = slices.Grow(l.head, 1)
-		return l.head[len(l.head):min(cap(l.head), maxHoldBytes)]
-	}
-	timer := time.NewTimer(maxHoldTime)
+	l.signals = make(chan signal, 2)
+	timer := time.AfterFunc(maxHoldTime, func() { l.signals <- holdOver }) // cheaper than a timer with a channel of its own
 	defer timer.Stop()
 
 	// A Read cannot be called off, so each has a goroutine. One that outlasts the
 	// hold ends as the caller's own Read would: by data, Close or cancellation.
-	results := make(chan chunk, 1)
-	for p := room(); p != nil; p = room() {
-		l.pending = results
-		go readInto(results, l.source, p)
+	for l.err == nil && len(l.head) < maxHoldBytes && !enough() {
+		l.head = slices.Grow(l.head, 1)
+		l.reading = true
+		go l.readInto(l.head[len(l.head):min(cap(l.head), maxHoldBytes)])
 		select {
-		case c := <-results:
-			l.keep(c)
-		case <-timer.C:
-			return nil
+		case s := <-l.signals:
+			if s == holdOver {
+				return nil
+			}
+			l.keep()
 		case <-ctx.Done():
 			return ctx.Err()
 		}
@@ -67,33 +76,37 @@ func (l *lookahead) fill(ctx context.Context, length int64, enough func() bool) 
 	return nil
 }
 
-func readInto(results chan<- chunk, source io.Reader, p []byte) {
+func (l *lookahead) readInto(p []byte) {
 	var c chunk
 	defer func() {
 		c.panicked = recover()
-		results <- c
+		l.result = c
+		l.signals <- readDone
 	}()
-	c.n, c.err = source.Read(p)
+	c.n, c.err = l.source.read(p)
 }
 
-func (l *lookahead) keep(c chunk) {
-	l.pending = nil
+func (l *lookahead) keep() {
+	c := l.result
+	l.reading = false
 	if c.panicked != nil {
 		panic(c.panicked) // where it would have been without us, and can be recovered
 	}
 	before := len(l.head)
 	l.head, l.err = l.head[:before+c.n], c.err
-	l.see(l.head[before:], c.err)
+	l.source.see(l.head[before:], c.err)
 }
 
 func (l *lookahead) Read(p []byte) (n int, err error) {
-	if len(l.head) == 0 && l.pending != nil {
-		l.keep(<-l.pending)
+	for len(l.head) == 0 && l.reading {
+		if s := <-l.signals; s == readDone {
+			l.keep()
+		}
 	}
 	if len(l.head) == 0 && l.err == nil {
 		l.head = nil
-		n, err = l.source.Read(p)
-		l.see(p[:n], err)
+		n, err = l.source.read(p)
+		l.source.see(p[:n], err)
 		return n, err
 	}
 	n = copy(p, l.head)
