@@ -70,7 +70,7 @@ func (r *Round) Apply(p *store.Pool, request *store.SyncRequest, result *store.S
 	}
 	setTotal(me, &request.Fleet)
 
-	t := turn{fleet: r.fleet, pool: p, request: request, result: result, poll: r.first.Poll, alive: alive}
+	t := turn{fleet: r.fleet, pool: p, request: request, result: result, poll: r.first.Poll, alive: alive, inFleet: me}
 	wakeFleet := true
 	if request.Key == 0 {
 		t.sweep()
@@ -102,11 +102,10 @@ func (r *Round) admit(t *turn, wakes []Wake) (_ []Wake, wakeFleet bool) {
 	// Instances whose limits differ can each think that it is the other's turn. So that
 	// they do not wake each other for ever, one that was stopped wakes others only if
 	// its row has changed.
-	inPool, inFleet := t.rows()
-	if t.result.Obstacle == store.Clear || request.NewVersion != 0 || changed(&t.before, inPool, t.pool.Now) {
+	if t.result.Obstacle == store.Clear || request.NewVersion != 0 || changed(&t.before, t.inPool, t.pool.Now) {
 		return t.wakePool(wakes), true
 	}
-	return wakes, changed(&r.before, inFleet, r.fleet.Now)
+	return wakes, changed(&r.before, t.inFleet, r.fleet.Now)
 }
 
 // changed reports whether a request changed a row in a way that bears on whose turn it

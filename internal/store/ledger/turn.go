@@ -17,6 +17,8 @@ type turn struct {
 	poll    time.Duration
 	alive   func(store.ID) bool
 
+	inPool, inFleet *store.Row // the instance's rows, which move when others are dropped
+
 	before store.Row // the instance's row in the pool before the request
 	dry    uint8     // the ID of the setting's bucket that stopped it, or 0
 }
@@ -30,7 +32,7 @@ func (t *turn) open(wall store.Time) bool {
 		p.Identity, p.Epoch, p.Used = request.Identity, p.Now, wall
 	}
 	me, _ := row(&p.Rows, request.ID)
-	t.before = *me
+	t.inPool, t.before = me, *me
 	me.InFlight, me.Queued, me.Limit = request.InFlight, request.Queued, cmp.Or(request.Plan.Cap, store.NoCap)
 
 	repeated := request.NewVersion != 0 && request.NewVersion == p.Version
@@ -76,13 +78,6 @@ func (t *turn) sweep() bool {
 func (t *turn) poolGate() gate  { return poolGate(t.pool, &t.request.Plan) }
 func (t *turn) fleetGate() gate { return fleetGate(t.fleet, &t.request.Fleet) }
 
-// rows returns the instance's rows in the pool and the fleet.
-func (t *turn) rows() (inPool, inFleet *store.Row) {
-	inPool, _ = row(&t.pool.Rows, t.request.ID)
-	inFleet, _ = row(&t.fleet.Rows, t.request.ID)
-	return inPool, inFleet
-}
-
 // admit grants demands until one is stopped, and leaves the instance in line for it.
 func (t *turn) admit() {
 	result := t.result
@@ -100,6 +95,8 @@ func (t *turn) admit() {
 			return
 		}
 		AdvancePool(t.pool, t.fleet, t.pool.Wall)
+		t.inPool, _ = row(&t.pool.Rows, t.request.ID)
+		t.inFleet, _ = row(&t.fleet.Rows, t.request.ID)
 	}
 	t.leaveLines()
 }
@@ -107,7 +104,7 @@ func (t *turn) admit() {
 // try takes a place in line for a demand, and returns what stands in its way.
 func (t *turn) try(demand *store.Demand) store.Obstacle {
 	p, request, result := t.pool, t.request, t.result
-	inPool, inFleet := t.rows()
+	inPool, inFleet := t.inPool, t.inFleet
 	if inPool.Place.Waiting == 0 {
 		t.fleet.Tickets++
 		inPool.Place.Ticket = t.fleet.Tickets
@@ -199,7 +196,7 @@ func fleetPlace(inPool store.Place, pool store.Key, now store.Time) store.Place 
 
 func (t *turn) grant(demand *store.Demand) {
 	p, plan, class := t.pool, &t.request.Plan, demand.Priority.Class()
-	inPool, inFleet := t.rows()
+	inPool, inFleet := t.inPool, t.inFleet
 	if !demand.HasSlot {
 		inPool.InFlight[class]++
 	}
@@ -219,17 +216,16 @@ func (t *turn) grant(demand *store.Demand) {
 }
 
 func (t *turn) leaveLines() {
-	inPool, inFleet := t.rows()
-	inPool.Place = store.Place{}
-	if inFleet.Place.Pool == t.request.Key {
-		inFleet.Place = store.Place{}
+	t.inPool.Place = store.Place{}
+	if t.inFleet.Place.Pool == t.request.Key {
+		t.inFleet.Place = store.Place{}
 	}
 }
 
 // wait decides when the instance is to come back for a demand that was stopped.
 func (t *turn) wait(demand *store.Demand) {
 	result := t.result
-	inPool, inFleet := t.rows()
+	inPool, inFleet := t.inPool, t.inFleet
 	inFleetLine := inFleet.Place.Pool == t.request.Key
 
 	switch result.Obstacle {
@@ -266,10 +262,23 @@ func (t *turn) pollInterval(g gate, me *store.Row) time.Duration {
 	return t.poll
 }
 
+// anyParked reports whether there is anyone to wake, which is seldom.
+func anyParked(rows []store.Row) bool {
+	for i := range rows {
+		if rows[i].Place.Parked {
+			return true
+		}
+	}
+	return false
+}
+
 // wakePool wakes the parked instances to which a free slot of the pool falls. Each
 // gets a place in the fleet's line too, or a call of lower priority for another pool
 // could take the slot of the total while it wakes.
 func (t *turn) wakePool(wakes []Wake) []Wake {
+	if !anyParked(t.pool.Rows) {
+		return wakes
+	}
 	gate, key := t.poolGate(), t.request.Key
 	gate.allocate(func(r *store.Row, _ store.Cost) bool {
 		if !r.Place.Parked || r.ID == t.request.ID {
@@ -293,6 +302,9 @@ func (t *turn) wakePool(wakes []Wake) []Wake {
 
 // wakeFleet wakes the parked instances to which a free slot of the total falls.
 func (t *turn) wakeFleet(wakes []Wake) []Wake {
+	if !anyParked(t.fleet.Rows) {
+		return wakes
+	}
 	self := Wake{t.request.ID, t.request.Key}
 	for _, guess := range [...]bool{false, true} {
 		gate := fleetGate(t.fleet, &store.FleetUsage{Guess: guess})
