@@ -47,6 +47,7 @@ type member struct {
 type part struct {
 	member
 	rules       *control.Rules
+	at          store.Stamp   // the pool's, with its clock at the time of the round
 	state       control.State // with the feedback applied
 	oldLink     control.Link  // as it was before the commit
 	corrections control.Corrections
@@ -237,11 +238,11 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	}
 	req.Key, req.Identity, req.Version = p.key, p.id, p.version
 	req.InFlight, req.Queued = p.inFlight, p.waiting
-	at := p.stamp
-	at.At = p.clock(r.now)
+	pt.at = p.stamp
+	pt.at.At = p.clock(r.now)
 
-	touched := pt.applyFeedback(&at, r.now)
-	plan(req, pt.rules, &pt.state, &at, &p.meter, r.session, p.peers)
+	touched := pt.applyFeedback(r.now)
+	plan(req, pt.rules, &pt.state, &pt.at, &p.meter, r.session, p.peers)
 	if p.bare {
 		req.Fleet.CountsAll = true
 		if total := q.policy.Total; total.Set {
@@ -251,14 +252,14 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	pt.addCorrections(req)
 	pt.crowded = pt.first != nil && q.policy.Caps.room(&r.use)[pt.first.lane] <= 0
 	if pt.first != nil && !pt.crowded {
-		probing := pt.probe(&req.Plan, at.At, r.now)
+		probing := pt.probe(&req.Plan, r.now)
 		touched = touched || probing
 		q.addDemands(r, pt, req, rival, probing)
 	}
 
 	// The state is large, so it is compared only if something may have changed it.
 	if p.unsaved || touched && pt.state != p.state {
-		pt.state.Updated = at.At
+		pt.state.Updated = pt.at.At
 		req.NewVersion, req.State = 1+rand.Uint64N(1<<53-1), pt.state.Encode()
 	}
 }
@@ -274,8 +275,8 @@ func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *st
 
 // applyFeedback makes a copy of the pool's state that has taken in its feedback, and
 // reports whether the copy may differ.
-func (pt *part) applyFeedback(at *store.Stamp, now time.Time) (touched bool) {
-	p, s, out := pt.pool, &pt.state, &pt.corrections
+func (pt *part) applyFeedback(now time.Time) (touched bool) {
+	p, s, at, out := pt.pool, &pt.state, &pt.at, &pt.corrections
 	*s = p.state
 	*out = control.Corrections{Settlements: out.Settlements[:0], Observations: out.Observations[:0]}
 	s.Expire(at.At)
@@ -316,8 +317,8 @@ func (pt *part) addCorrections(req *store.SyncRequest) {
 
 // probe lets the first call past what has only been inferred about a pool, now and then,
 // if that would have it refused. It reports whether it did.
-func (pt *part) probe(plan *store.Plan, at store.Time, now time.Time) bool {
-	pause, longest := &pt.state.Pause, pt.first.MaxWait
+func (pt *part) probe(plan *store.Plan, now time.Time) bool {
+	pause, at, longest := &pt.state.Pause, pt.at.At, pt.first.MaxWait
 	closed := pause.Closed(at, longest) || pt.pool.reason.spentFor(longest, now)
 	if closed && at >= pause.Probe {
 		pause.Probe, plan.Paused = at.Add(control.ProbeEvery), 0

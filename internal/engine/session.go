@@ -138,7 +138,7 @@ func (s *session) timeout(ctx context.Context) (context.Context, context.CancelF
 }
 
 // signLocked fills in what a round's requests say about the instance.
-func (s *session) signLocked(requests []store.SyncRequest, mayWait bool) store.Member {
+func (s *session) signLocked(requests []store.SyncRequest, mayWait bool) {
 	c := s.config
 	for i := range requests {
 		s.seq++
@@ -146,7 +146,13 @@ func (s *session) signLocked(requests []store.SyncRequest, mayWait bool) store.M
 		req.ID, req.Seq, req.NoWait = c.Member.ID, s.seq, !mayWait
 		req.Heartbeat, req.Timeout, req.Poll = c.Heartbeat, c.Timeout, c.Poll
 	}
-	member := c.Member
+}
+
+// member returns the instance's registration.
+func (s *session) member() store.Member {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	member := s.config.Member
 	member.Models = s.models
 	return member
 }
@@ -168,13 +174,13 @@ func (s *session) sync(ctx context.Context, requests []store.SyncRequest, result
 	if !shared {
 		target = s.fallback
 	}
-	member := s.signLocked(requests, mayWait)
+	s.signLocked(requests, mayWait)
 	s.usage, s.joined, s.contacted = requests[0].Fleet, true, true
 	s.mu.Unlock()
 
 	var err error
 	if mayWait {
-		err = s.send(ctx, target, join, member, requests, results)
+		err = s.send(ctx, target, join, requests, results)
 	} else {
 		err = target.Sync(ctx, requests, results)
 	}
@@ -189,11 +195,11 @@ func (s *session) sync(ctx context.Context, requests []store.SyncRequest, result
 	}
 }
 
-func (s *session) send(ctx context.Context, to store.Store, join bool, member store.Member, requests []store.SyncRequest, results []store.SyncResult) error {
+func (s *session) send(ctx context.Context, to store.Store, join bool, requests []store.SyncRequest, results []store.SyncResult) error {
 	ctx, cancel := s.timeout(ctx)
 	defer cancel()
 	if join {
-		if err := to.Join(ctx, member, s.wake); err != nil {
+		if err := to.Join(ctx, s.member(), s.wake); err != nil {
 			return err
 		}
 	}
@@ -247,13 +253,13 @@ func (s *session) rejoin(ctx context.Context, probe []store.SyncRequest) {
 	pace.Allow() // the round that failed was the first try
 	for pace.Wait(ctx) == nil {
 		s.mu.Lock()
-		member := s.signLocked(probe, true)
+		s.signLocked(probe, true)
 		for i := range probe {
 			probe[i].Fleet = s.usage
 		}
 		s.mu.Unlock()
 
-		err := s.send(ctx, s.config.Store, true, member, probe, results)
+		err := s.send(ctx, s.config.Store, true, probe, results)
 		if err != nil {
 			log(s.config.Logger, slog.LevelDebug, "paceline: shared state is still out of reach", "error", err)
 			continue
