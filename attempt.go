@@ -67,7 +67,7 @@ func (c *call) receive(x *exchange, original *http.Response) outcome {
 	refused := resp.StatusCode >= http.StatusBadRequest
 	if refused || c.pinned || !c.about.MaybeLong { // or the figures may be another lane's, and nothing tells
 		m.news.HasHeaders = true
-		m.news.Limits = dialect.ReadLimits(m.limits[:0], c.about, resp.Header, m.permit.Admitted(), now)
+		m.news.Limits = dialect.ReadLimits(m.limits[:0], &c.about, resp.Header, m.permit.Admitted(), now)
 	}
 	if owner := dialect.OwnerOf(&c.about, resp.Header); owner != (dialect.Scope{}) && !refused && !c.pinned && c.ask.Shared == "" {
 		m.permit.OwnedBy(owner)
@@ -106,7 +106,7 @@ func (c *call) receive(x *exchange, original *http.Response) outcome {
 // within the bounds of a lookahead. It fails if the body breaks before either.
 func (c *call) lookForError(x *exchange, resp *http.Response, now time.Time) error {
 	m := &x.meter
-	m.watch.start(c.about, resp.Header, now)
+	m.watch.start(&c.about, resp.Header, now)
 	if m.watch.decided() {
 		return nil
 	}

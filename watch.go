@@ -23,7 +23,7 @@ type watch struct {
 	blind   bool // it cannot be decompressed
 }
 
-func (w *watch) start(about dialect.Call, h http.Header, now time.Time) {
+func (w *watch) start(about *dialect.Call, h http.Header, now time.Time) {
 	w.watcher, _ = watchers.Get().(*dialect.Watcher)
 	w.watcher.Reset(about, h, now)
 	if open, compressed := decoder(h); compressed {

@@ -34,9 +34,9 @@ func hotPath(tb testing.TB) []step {
 	var w Watcher
 	return []step{
 		{"Identify", 2, func() { Identify(req, body, Options{}) }},
-		{"ReadLimits", 0, func() { ReadLimits(limits, c, h, noon, noon) }},
+		{"ReadLimits", 0, func() { ReadLimits(limits, &c, h, noon, noon) }},
 		{"Watcher", 0, func() {
-			w.Reset(c, h, noon)
+			w.Reset(&c, h, noon)
 			_, _ = w.Write(answer)
 			w.End()
 		}},

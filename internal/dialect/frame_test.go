@@ -86,7 +86,7 @@ func TestFrames(t *testing.T) {
 
 func TestHugeFrameIsNotHeld(t *testing.T) {
 	var w Watcher
-	w.Reset(bedrock, binaryHeader, noon)
+	w.Reset(&bedrock, binaryHeader, noon)
 	_, _ = w.Write(sealed([]byte{0xFF, 0xFF, 0xFF, 0xFF, 0, 0, 0, 0}))
 	_, _ = w.Write(make([]byte, 4*maxFrameBytes))
 	assert.Less(t, cap(w.frames.buf), 100)

@@ -59,7 +59,7 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("", "RateLimit: \"a\";r=0;t=3, limit=9\nRateLimit-Policy: \"a\";q=5;w=9, 9;w=1\nRetry-After: 1773144007")
 	f.Fuzz(func(t *testing.T, provider, lines string) {
 		c, h := Call{Provider: provider}, header(strings.Split(lines, "\n")...)
-		requireSane(t, ReadLimits(nil, c, h, noon, noon))
+		requireSane(t, ReadLimits(nil, &c, h, noon, noon))
 		requireSound(t, ReadVerdict(c, http.StatusTooManyRequests, h, nil, noon))
 	})
 }

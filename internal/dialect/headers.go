@@ -22,7 +22,7 @@ const (
 
 // readGauges appends what the headers say of each quota, in a fixed order. It
 // walks the header once, because the names cannot be listed.
-func readGauges(dst []gauge, c Call, clk clock) []gauge {
+func readGauges(dst []gauge, c *Call, clk clock) []gauge {
 	type found struct {
 		family family
 		rank   int64

@@ -9,7 +9,7 @@ import (
 
 // ReadLimits appends the limits that a response's headers state, at most one
 // for each unit and window. The request left at sent and the headers came at now.
-func ReadLimits(dst []Limit, c Call, h http.Header, sent, now time.Time) []Limit {
+func ReadLimits(dst []Limit, c *Call, h http.Header, sent, now time.Time) []Limit {
 	var room [typicalGauges]gauge
 	gauges := readGauges(room[:0], c, clock{h, sent, now})
 	start := len(dst)

@@ -138,7 +138,7 @@ func TestReadLimits(t *testing.T) {
 		"stale":            {header: append(anthropicTrio("requests", "50", "0", -minute), "Date: "+date(0))},
 	} {
 		t.Run(name, func(t *testing.T) {
-			assert.Equal(t, tt.want, ReadLimits(nil, tt.call, header(tt.header...), noon, noon.Add(2*sec)))
+			assert.Equal(t, tt.want, ReadLimits(nil, &tt.call, header(tt.header...), noon, noon.Add(2*sec)))
 		})
 	}
 }
@@ -163,7 +163,7 @@ func TestWindowFromReset(t *testing.T) {
 		{"a minute's burst of a second, used up", "", "300", "0", "998ms", minute, true},
 		{"Azure's minute", "azure", "300", "299", "10", minute, true},
 	} {
-		got := ReadLimits(nil, Call{Provider: tt.provider}, header(trio("requests", tt.limit, tt.remaining, tt.reset)...), noon, noon)
+		got := ReadLimits(nil, &Call{Provider: tt.provider}, header(trio("requests", tt.limit, tt.remaining, tt.reset)...), noon, noon)
 		if assert.Len(t, got, 1, tt.why) {
 			assert.Equal(t, tt.window, got[0].Window, tt.why)
 			assert.Equal(t, tt.assumed, got[0].Assumed, tt.why)
@@ -187,7 +187,7 @@ func TestUnitOfBareReset(t *testing.T) {
 		{"a web API's quarter of an hour", "60", "59", "900", "", 900 * sec},
 	} {
 		h := header(append(trio("requests", tt.limit, tt.remaining, tt.reset), "x-ratelimit-renewalperiod-requests: "+tt.period)...)
-		got := ReadLimits(nil, Call{}, h, noon, noon)
+		got := ReadLimits(nil, &Call{}, h, noon, noon)
 		if assert.Len(t, got, 1, tt.why) {
 			assert.Equal(t, tt.want, got[0].Reset, tt.why)
 		}
@@ -199,12 +199,12 @@ func TestTooManyQuotasTeachNothing(t *testing.T) {
 	for i := range maxFamilies + 1 {
 		h.Set(fmt.Sprintf("x-ratelimit-limit-%d-second", i+1), "9")
 	}
-	assert.Empty(t, ReadLimits(nil, Call{}, h, noon, noon))
+	assert.Empty(t, ReadLimits(nil, &Call{}, h, noon, noon))
 }
 
 func TestLimitsLeaveEarlierEntriesAlone(t *testing.T) {
 	earlier := Limit{Unit: Requests, Limit: 99, Window: minute}
-	got := ReadLimits([]Limit{earlier}, Call{}, header(trio("requests", "10", "9", "6s")...), noon, noon)
+	got := ReadLimits([]Limit{earlier}, &Call{}, header(trio("requests", "10", "9", "6s")...), noon, noon)
 	assert.Equal(t, []Limit{earlier, {Requests, 10, 9, 0, minute, false, 6 * sec, sec, false}}, got)
 }
 

@@ -35,8 +35,8 @@ func ReadVerdict(c Call, status int, h http.Header, body []byte, now time.Time) 
 // Success if nothing in such an error is recognized.
 func (f *fault) verdict(c Call, status int, h http.Header, now time.Time) Verdict {
 	clk := clock{h, now, now}
-	gauges := readGauges(nil, c, clk)
-	gauges = readGauges(gauges, c, clock{f.header, now, now})
+	gauges := readGauges(nil, &c, clk)
+	gauges = readGauges(gauges, &c, clock{f.header, now, now})
 	why := f.cause(c, cmp.Or(status, f.status))
 	switch {
 	case why == tooFast:

@@ -56,8 +56,10 @@ const (
 )
 
 // Reset prepares for the body of a 2xx response to c, which came at now.
-func (w *Watcher) Reset(c Call, h http.Header, now time.Time) {
-	*w = Watcher{call: c, now: now, json: scanner{head: w.json.head[:0]}}
+func (w *Watcher) Reset(c *Call, h http.Header, now time.Time) {
+	head := w.json.head[:0]
+	*w = Watcher{}
+	w.call, w.now, w.json.head = *c, now, head
 	if c.API == BedrockRuntime {
 		w.json.tally.readBedrockHeaders(h)
 	}

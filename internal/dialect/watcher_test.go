@@ -20,7 +20,7 @@ type watched struct {
 }
 
 func watch(w *Watcher, c Call, h http.Header, body []byte, size int) (got watched) {
-	w.Reset(c, h, noon)
+	w.Reset(&c, h, noon)
 	for piece := range slices.Chunk(body, size) {
 		_, _ = w.Write(piece)
 	}
@@ -129,19 +129,19 @@ func TestWanted(t *testing.T) {
 		"": true, "application/json": true, "Text/Event-Stream; charset=utf-8": true, "application/x-ndjson": true,
 		"application/octet-stream": false, "audio/mpeg": false, "text/html": false,
 	} {
-		w.Reset(chat, header("Content-Type: "+contentType), noon)
+		w.Reset(&chat, header("Content-Type: "+contentType), noon)
 		assert.Equal(t, want, w.Wanted(), contentType)
 		assert.Equal(t, !want, w.Content(), contentType)
 		_, ok := w.Usage()
 		assert.False(t, ok)
 	}
-	w.Reset(Call{}, header("Content-Type: application/json"), noon)
+	w.Reset(&Call{}, header("Content-Type: application/json"), noon)
 	assert.False(t, w.Wanted())
 }
 
 func TestBedrockUsageHeaders(t *testing.T) {
 	var w Watcher
-	w.Reset(Call{API: BedrockRuntime}, header("Content-Type: image/png", "x-amzn-bedrock-input-token-count: 5", "x-amzn-bedrock-output-token-count: 9",
+	w.Reset(&Call{API: BedrockRuntime}, header("Content-Type: image/png", "x-amzn-bedrock-input-token-count: 5", "x-amzn-bedrock-output-token-count: 9",
 		"x-amzn-bedrock-cache-read-input-token-count: 20", "x-amzn-bedrock-cache-write-input-token-count: 7"), noon)
 	got, ok := w.Usage()
 	assert.True(t, ok)
@@ -167,7 +167,7 @@ func TestMemoryIsFlat(t *testing.T) {
 		var w Watcher
 		start, piece, end := []byte(tt.start), []byte(tt.piece), []byte(tt.end)
 		allocs := testing.AllocsPerRun(1, func() { // which runs it once before it counts
-			w.Reset(chat, nil, noon)
+			w.Reset(&chat, nil, noon)
 			_, _ = w.Write(start)
 			for n := 0; n < tt.size; n += len(piece) {
 				_, _ = w.Write(piece)
@@ -204,7 +204,7 @@ func TestPartialUsageAndTheLengthOfTheAnswer(t *testing.T) {
 		"a chat's final usage":   {ChatCompletions, events(chunk, `{"choices":[{"finish_reason":"stop"}]}`, usage), false, 2},
 	} {
 		var w Watcher
-		w.Reset(Call{API: tt.api}, nil, time.Time{})
+		w.Reset(&Call{API: tt.api}, nil, time.Time{})
 		for i := range len(tt.body) {
 			_, _ = w.Write([]byte{tt.body[i]})
 		}
