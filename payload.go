@@ -43,8 +43,8 @@ func (p *payload) load(req *http.Request, bound int64, whole bool, inspect func(
 		return nil
 	}
 
-	limit, kind := bound, req.Header.Get("Content-Type")
-	if req.ContentLength > bound || !whole && req.GetBody != nil && kind != "" && !strings.Contains(kind, "json") {
+	limit := bound
+	if req.ContentLength > bound || !whole && req.GetBody != nil && !mayBeJSON(req.Header) {
 		limit = min(bound, glimpse)
 	}
 	buffer := borrow(int(min(max(req.ContentLength, 0), limit, defaultMaxBuffer)) + bytes.MinRead)
@@ -73,6 +73,11 @@ func (p *payload) load(req *http.Request, bound int64, whole bool, inspect func(
 	}
 	p.again = replay(head)
 	return nil
+}
+
+func mayBeJSON(h http.Header) bool {
+	kind := h["Content-Type"]
+	return len(kind) == 0 || kind[0] == "" || strings.Contains(kind[0], "json")
 }
 
 func replay(body []byte) func() (io.ReadCloser, error) {
