@@ -133,6 +133,9 @@ func (c *call) refused(x *exchange, resp *http.Response, now time.Time) outcome 
 		stated := len(r.Limits)
 		r.Limits = dialect.BodyLimits(r.Limits, text)
 		r.FromBody = len(r.Limits) - stated
+		if verdict.Inferred && m.permit.Slides(verdict.Wait-verdict.WaitGrain) {
+			verdict.Wait, verdict.WaitGrain = 0, 0 // there will be room sooner, which backoff finds
+		}
 	}
 	o := judged(resp, verdict)
 	o.keyRejected = c.detour != nil && verdict.Kind == dialect.Final && dialect.RejectsKey(resp.StatusCode, resp.Header, text)

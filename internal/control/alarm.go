@@ -37,7 +37,7 @@ type Mark struct {
 	Attempt  int64         `json:"attempt,omitzero"`  // the last that had been sent
 	Paused   time.Duration `json:"paused,omitzero"`   // how long the pool has been since
 	Refusals int64         `json:"refusals,omitzero"` // of later attempts, so far
-	Tokens   float64       `json:"tokens,omitzero"`   // of the prompts that had been sent, and of those refusals
+	Tokens   float64       `json:"tokens,omitzero"`   // of all prompts that had been sent, plus those of Refusals
 }
 
 // accepted returns how many attempts since the mark were not refused.
@@ -82,6 +82,13 @@ func (a *Alarm) record(f *Feedback, explained bool) {
 	if attempt > a.Last.Attempt {
 		a.Last.Refusals++
 		a.Last.Tokens += f.size()
+	}
+}
+
+// recordSize notes the size of a prompt that got a 429.
+func (a *Alarm) recordSize(tokens float64) {
+	if a.UsualSize > 0 {
+		a.Skew += meanWeight * (tokens/a.UsualSize - 1 - a.Skew)
 	}
 }
 
@@ -140,6 +147,12 @@ func (a *Alarm) allRefused() bool {
 		}
 	}
 	return a.From > 0
+}
+
+// followsRefusal reports whether the attempt before this one was refused.
+func (a *Alarm) followsRefusal(f *Feedback) bool {
+	age := a.Newest - (f.attempt() - 1)
+	return age >= 0 && a.Refused.Has(age)
 }
 
 // explain takes the refusals of the latest attempts out of the background.

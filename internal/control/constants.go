@@ -32,9 +32,9 @@ const (
 	// quietRun is how many attempts without a refusal by chance show that those are rare.
 	quietRun = 100
 
-	// After a pause of longPause the provider is known to be slow, and a second refusal
-	// would show nothing that the first has not. It outlasts the waits of a passing incident.
-	longPause = 6 * time.Second
+	// A pool that had to be paused for tellingPause is known to be slow, and a second
+	// refusal would show nothing that the first has not.
+	tellingPause = 6 * time.Second
 )
 
 // The limit that is [Inferred].
@@ -72,6 +72,9 @@ const (
 	// capTestPace times the rate under a cap is the pace at which that cap is tested: enough
 	// for one more call to overlap, and little enough to keep calls apart.
 	capTestPace = 1.5
+
+	// capTestLead is how many calls before that test the pace sets in.
+	capTestLead = 2
 
 	// A bucket has room for at most refillCalls when a pause ends. If more are accepted,
 	// a window has reopened, and only shutSpan of the pause counts toward the rate.
@@ -150,6 +153,9 @@ const (
 
 	// mostExternal is the largest share of a quota that is left to other clients.
 	mostExternal = 0.9
+
+	// reclaimShare is the share of a window over which room that they leave is taken back.
+	reclaimShare = 0.125
 
 	// slidingMargin is the share of a sliding window that an even pace leaves unused.
 	slidingMargin = 0.01

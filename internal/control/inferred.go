@@ -58,8 +58,8 @@ func (l *Inferred) Pace(now store.Time) float64 {
 	switch {
 	case !l.capOnly():
 		return l.Rate * (1 - paceMargin) * l.factor(now)
-	case l.Rate > 0 && l.Cap(now.Add(seconds(2/l.Rate))) > l.Level:
-		// The cap is being tested, or will be within two calls. If the extra call went
+	case l.Rate > 0 && l.Cap(now.Add(seconds(capTestLead/l.Rate))) > l.Level:
+		// The cap is being tested, or is about to be. If the extra call went
 		// along with another, a limit on the rate would refuse it, and pass for the cap again.
 		return l.Rate * capTestPace * max(1, l.factor(now)/2)
 	default:
@@ -181,16 +181,16 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 }
 
 // measureCap takes in the calls that were in flight at an alarm. An empty bucket refuses at
-// about the same count each time, too, but then keeping to that count has been inVain.
-func (l *Inferred) measureCap(f *Feedback, tested, inVain bool) {
+// about the same count each time, too, but does so again withinLimit.
+func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Before, l.Peak = l.Level, f.Peak
 	if l.AsStated {
 		l.Level, l.AtPeak = 0, false // a cap would keep that rate from being tried
 		return
 	}
 	l.Level = max(f.level-1, f.Peak)
-	l.AtPeak = !inVain && f.level > f.Peak && (f.Peak > 0 || tested && f.level > cleanRun)
-	if inVain && f.Peak == 0 && l.Level == 1 {
+	l.AtPeak = !withinLimit && f.level > f.Peak && (f.Peak > 0 || tested && f.level > cleanRun)
+	if withinLimit && f.Peak == 0 && l.Level == 1 {
 		l.Level = 0 // one at a time would keep under any rate, and so never be shown wrong
 	}
 }

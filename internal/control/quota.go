@@ -68,6 +68,14 @@ func (s *State) statedRate(now store.Time) float64 {
 	return 0
 }
 
+// Slides reports whether a reset that is so far away may be a sliding window's. That is
+// when its newest call expires, which says nothing of when there will be room for one more.
+func (s *State) Slides(reset time.Duration) bool {
+	return slices.ContainsFunc(s.Quotas[:store.Units], func(q HeaderQuota) bool {
+		return q.Shape == Sliding && q.ShapeKnown && reset <= q.Window
+	})
+}
+
 // slotOf returns the index of a limit in [State.Quotas].
 func slotOf(limit *dialect.Limit) int {
 	if limit.Window > longWindow {
@@ -108,7 +116,7 @@ func (s *State) readQuotas(f *Feedback, out *Corrections) (empty bool) {
 		s.checkMaxTokens(limit, f)
 		if !fromBody && f.throttled() && limit.Remaining < need(limit, f) {
 			empty = true
-			q.giveWay(f)
+			q.giveWay(f, &s.Alarm)
 		}
 	}
 
@@ -207,7 +215,9 @@ func (q *HeaderQuota) keepsWindow(limit *dialect.Limit) bool {
 	if limit.Assumed {
 		return limit.Reset-limit.ResetGrain <= 2*q.Window // a bucket may hold more than a window's worth
 	}
-	return q.Capacity < q.Limit && limit.Reset >= 0 && q.fitsBucket(limit)
+	least, most := q.impliedCapacity(limit)
+	smallBucket := q.Shape == Bucket && q.Capacity < q.Limit
+	return smallBucket && limit.Reset >= 0 && least <= q.Capacity && q.Capacity <= most
 }
 
 // read takes in a limit that is believed.
@@ -259,7 +269,11 @@ func (q *HeaderQuota) observe(slot int, limit *dialect.Limit, changed bool, f *F
 		o.Stamp.Taken = f.Latest.Taken
 	}
 	if limit.Reset >= 0 {
-		o.Reset = f.Stamp.At.Add(limit.Reset + limit.ResetGrain + min(transit, q.Window/20))
+		latest := limit.Reset + limit.ResetGrain // it may have been rounded down
+		if limit.Reset <= q.Window {
+			latest = min(latest, q.Window)
+		}
+		o.Reset = f.Stamp.At.Add(latest + min(transit, q.Window/20))
 		if wait := f.Verdict.Wait; f.throttled() && wait >= limit.Reset-limit.ResetGrain {
 			o.Reset = min(o.Reset, f.At.Add(wait)) // so that the first call after the pause counts in the new window
 		}
@@ -268,9 +282,9 @@ func (q *HeaderQuota) observe(slot int, limit *dialect.Limit, changed bool, f *F
 }
 
 // giveWay leaves more of a quota to other clients, after it was found empty. The level of
-// an empty quota does not show how much they take.
-func (q *HeaderQuota) giveWay(f *Feedback) {
-	if q.Shape != Fixed && q.Window <= longWindow && f.Stamp.At > q.Since {
+// an empty quota does not show how much they take, and nor does the time that it stays empty.
+func (q *HeaderQuota) giveWay(f *Feedback, a *Alarm) {
+	if q.Shape != Fixed && q.Window <= longWindow && f.Stamp.At > q.Since && !a.followsRefusal(f) {
 		q.ExternalRate += (mostExternal*q.rate() - q.ExternalRate) * meanWeight
 		q.Since = f.At // calls in flight will only say the same
 	}
@@ -316,7 +330,7 @@ func (q *HeaderQuota) reserve(unit store.Unit, size float64, latency time.Durati
 // even describes the bucket that spreads calls over a window.
 //
 // A burst leaves a sliding window dry a while later, with the mirror none the wiser. So
-// calls may be ahead of an even pace only by as much as the window is known to have left.
+// calls may get ahead of an even pace only while the window is known to have room.
 // A fixed window may be spent early, but not all at once: replies can correct the mirror
 // only if calls arrive in about the order of their admission.
 func (q *HeaderQuota) even(slot int, at *store.Stamp, m *Meter) store.Quota {
@@ -332,8 +346,17 @@ func (q *HeaderQuota) even(slot int, at *store.Stamp, m *Meter) store.Quota {
 		b.Rate *= 1 - math.Min(1, size/q.Limit)/2
 	}
 	b.Capacity = size + max(b.Rate*timerSlack.Seconds(), min(size, q.Limit*slidingMargin/2))
-	b.Capacity = max(b.Capacity, q.sureRoom(b.Unit, at)-size)
+	if room := q.sureRoom(b.Unit, at) - size; room > 0 {
+		b.Capacity = max(b.Capacity, q.lead(accepted(at, b.Unit), at.At)+room)
+	}
 	return b
+}
+
+// lead returns how far ahead of an even pace the fleet is at least, when it has taken so much.
+func (q *HeaderQuota) lead(taken float64, now store.Time) float64 {
+	then := &q.Earlier
+	due := (q.rate() - q.ExternalRate) * now.Sub(then.At).Seconds()
+	return max(0, then.Lead+taken-then.Taken-due)
 }
 
 // sureRoom returns what is left of a window even if nothing has come back since it was read.

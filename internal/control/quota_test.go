@@ -78,12 +78,58 @@ func TestSlidingWindowAllowsABurstOfWhatIsLeft(t *testing.T) {
 	}
 	require.Equal(t, Sliding, p.Quotas[store.Requests].Shape)
 	assert.InDelta(t, 9.9, p.bucket(evenBucket).Rate, 1e-9)
-	assert.InDelta(t, 499, p.bucket(evenBucket).Capacity, 1e-9)
+	capacity := p.bucket(evenBucket).Capacity
+	assert.InDelta(t, 499+59.2, capacity, 1e-9, "what is left, and the lead that it has since its shape was known")
 
-	for range 500 {
+	for range 498 {
 		p.send()
 	}
+	assert.InDelta(t, capacity, p.bucket(evenBucket).Capacity, 1e-9, "calls that are in the debt do not count twice")
+	p.send()
 	assert.InDelta(t, 2, p.bucket(evenBucket).Capacity, 1e-9, "it is full, so calls go evenly")
+}
+
+// slidingPool returns a pool that has had two calls, of a sliding minute's 600.
+func slidingPool() *pool {
+	p := newPool()
+	p.reply(p.send(), success, slidingHeaders(600, 599))
+	p.wait(second)
+	p.reply(p.send(), success, slidingHeaders(600, 598))
+	return p
+}
+
+func TestSlidingWindowIsKnownUnderALightLoad(t *testing.T) {
+	p := slidingPool()
+	assert.True(t, p.Slides(time.Minute))
+	assert.False(t, p.Slides(time.Hour), "that is another quota's reset")
+}
+
+func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {
+	p := slidingPool()
+	p.Quotas[store.Requests].ExternalRate = 6
+	p.wait(3 * second)
+	p.reply(p.send(), success, slidingHeaders(600, 314))
+	assert.InDelta(t, 4, p.Quotas[store.Requests].ExternalRate, 1e-9, "5 a second are to spare, over 7.5 s")
+}
+
+func TestQuotaThatStaysEmptyPausesThePool(t *testing.T) {
+	p := slidingPool()
+	for _, want := range []time.Duration{0, 500 * ms, second, 2 * second} {
+		p.wait(max(ms, p.paused()))
+		p.reply(p.send(), throttled, slidingHeaders(600, 0))
+		assert.Equal(t, want, p.paused())
+	}
+	assert.InDelta(t, 0.9, p.Quotas[store.Requests].ExternalRate, 1e-9, "it gave way once")
+}
+
+func TestWindowEndsWithinItsLength(t *testing.T) {
+	for reset, want := range map[time.Duration]time.Duration{30 * second: 31 * second, 60 * second: 60 * second, 62 * second: 63 * second} {
+		p := newPool()
+		limit := slidingHeaders(600, 599)
+		limit.Reset, limit.ResetGrain = reset, second
+		p.reply(p.send(), success, limit)
+		assert.Equal(t, want+150*ms, p.out.Observations[0].Reset.Sub(p.now()), "with a reset of %v", reset)
+	}
 }
 
 func TestFixedWindowIsSpentEarlyButInOrder(t *testing.T) {
@@ -167,6 +213,7 @@ func TestEmptyBucketIsSharedUntilItIsFoundFull(t *testing.T) {
 	p.reply(p.send(), success, smallBucket(11))
 	for range 3 {
 		p.wait(100 * ms)
+		p.send() // which is accepted
 		p.reply(p.send(), throttled, smallBucket(0))
 	}
 	assert.InDelta(t, 3, p.bucket(mirrorBucket).Rate, 0.05)

@@ -27,8 +27,8 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	// It takes two different requests to say anything of the pool.
 	sameRequest := f.Suspect || f.Previous != 0 && f.Previous == a.Newest
 	a.record(f, empty || oldNews || f.Suspect || sameRequest && f.level <= f.Peak)
-	if f.is(dialect.Throttled) && !empty && !f.Suspect && a.UsualSize > 0 {
-		a.Skew += meanWeight * (f.size()/a.UsualSize - 1 - a.Skew)
+	if f.is(dialect.Throttled) && !empty && !f.Suspect {
+		a.recordSize(f.size())
 	}
 	if oldNews && !sameRequest {
 		// The alarm had counted this call among those that were being served.
@@ -40,7 +40,7 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	}
 
 	within := s.Inferred.Calls > 0 && s.Inferred.Pace(f.At) > 0 && !s.Inferred.tested(f)
-	why, run := s.diagnose(f, empty, sameRequest)
+	why, run := s.diagnose(f, empty, oldNews || sameRequest)
 	if why != chance && why != unrelatedToLoad && !oldNews && f.throttled() {
 		r.Adaptive.Count429(&s.AdaptiveState, f.At)
 	}
@@ -83,14 +83,17 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 }
 
 // diagnose says what the refusal that was just recorded is due to and, if it set off
-// an alarm, over how many of the latest attempts.
-func (s *State) diagnose(f *Feedback, empty, sameRequest bool) (why cause, run int64) {
+// an alarm, over how many of the latest attempts. One that repeats what is known sets off none.
+func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64) {
 	a := &s.Alarm
-	if empty {
+	switch {
+	case empty && !repeats && a.followsRefusal(f):
+		return nothingAccepted, 0 // it is not coming back as its mirror does
+	case empty:
 		return quotaEmpty, 0
 	}
 	unexplained := a.unexplained(!f.is(dialect.Throttled))
-	if unexplained.Has(a.Newest-f.attempt()) && !sameRequest {
+	if unexplained.Has(a.Newest-f.attempt()) && !repeats {
 		run = a.run(&unexplained)
 		if run == 0 && s.expected(f, &unexplained) {
 			run = a.Newest - f.attempt() + 1
@@ -121,11 +124,11 @@ func (s *State) expected(f *Feedback, unexplained *Bitmap) bool {
 	case tested && s.Inferred.capOnly() && f.level > f.Peak:
 		return true
 	case f.throttled() && s.Pause.Began != 0 && a.allRefused():
-		return true // unlike a server error, which may be the request's own fault
+		return true // the first call after a pause; a server error might be its own fault
 	case !a.quiet(unexplained):
 		return false
 	default:
-		wasShut := f.throttled() && s.recentAlarm(f) && a.Last.Paused >= longPause
+		wasShut := f.throttled() && s.recentAlarm(f) && a.Last.Paused >= tellingPause
 		stillShut := a.allRefused() && (f.throttled() || s.Pause.Began != 0)
 		return wasShut || stillShut || tested && a.accepted() >= cleanRun
 	}

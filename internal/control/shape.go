@@ -25,6 +25,7 @@ type Reading struct {
 	Level   float64    `json:"level,omitzero"`
 	Taken   float64    `json:"taken,omitzero"`   // by the fleet until then
 	Refused int        `json:"refused,omitzero"` // likewise
+	Lead    float64    `json:"lead,omitzero"`    // how far that was ahead of an even pace, in a sliding window
 }
 
 // accepted returns what the fleet has taken, without what was refused. Tokens are refunded.
@@ -45,19 +46,13 @@ func (q *HeaderQuota) checkShape(limit *dialect.Limit, first bool) {
 	}
 	least, most := q.impliedCapacity(limit)
 	switch {
-	case q.Shape != Bucket, q.fitsBucket(limit):
+	case q.Shape != Bucket, least <= q.Capacity && q.Capacity <= most:
 	case first && most < q.Limit:
 		q.Capacity = max(1, (least+most)/2)
 	default:
 		// Whatever it is, it is safe to expect nothing back before the reset.
 		q.Shape, q.ShapeKnown, q.Capacity = Fixed, false, q.Limit
 	}
-}
-
-// fitsBucket reports whether the quota is taken for a bucket that would give this reading.
-func (q *HeaderQuota) fitsBucket(limit *dialect.Limit) bool {
-	least, most := q.impliedCapacity(limit)
-	return q.Shape == Bucket && least <= q.Capacity && q.Capacity <= most
 }
 
 // fitsLater reports whether a reading suits a bucket better if it was taken a while after
@@ -96,7 +91,10 @@ func (q *HeaderQuota) compare(limit *dialect.Limit, unit store.Unit, f *Feedback
 	}
 	level, resolution := q.level(limit)
 	then := q.Earlier
-	now := Reading{f.Stamp.Epoch, f.Stamp.At, f.Stamp.At.Add(reset), level, accepted(&f.Stamp, unit), f.Stamp.Refused}
+	now := Reading{
+		Epoch: f.Stamp.Epoch, At: f.Stamp.At, Full: f.Stamp.At.Add(reset),
+		Level: level, Taken: accepted(&f.Stamp, unit), Refused: f.Stamp.Refused,
+	}
 	if unit == store.OutputTokens { // which we count at admission, and the provider as it answers
 		now.Taken -= float64(f.Stamp.InFlight) * (f.Quote.Cost[unit] - float64(f.Quote.Reserved.Output))
 	}
@@ -117,6 +115,9 @@ func (q *HeaderQuota) compare(limit *dialect.Limit, unit store.Unit, f *Feedback
 		q.Earlier, q.ExternalRate = Reading{}, 0
 		return
 	}
+	if q.Shape == Sliding && then.Epoch == now.Epoch {
+		now.Lead = q.lead(now.Taken, now.At)
+	}
 	q.Earlier = now
 	var disorder float64 // in a rush, either reading may be off by the calls that changed places
 	if q.Shape == Bucket {
@@ -136,10 +137,9 @@ func (q *HeaderQuota) compare(limit *dialect.Limit, unit store.Unit, f *Feedback
 		q.findExternalRate(&then, &now, noise)
 	case q.ExternalRate > 0 && now.Refused > then.Refused+1: // what the fleet took is in doubt
 	case q.ExternalRate > 0:
-		// Take back, over half a window, as much as there is room to spare.
-		spare := max(0, now.Level-noise-q.Limit*paceMargin) / q.Window.Seconds()
-		q.ExternalRate = max(0, q.ExternalRate-2*spare*elapsed.Seconds()/q.Window.Seconds())
-	case limit.Reset >= 0 && !f.throttled() && now.Taken-then.Taken > 2*tolerance.Seconds()*q.rate():
+		spareRate := max(0, now.Level-noise-q.Limit*paceMargin) / q.Window.Seconds()
+		q.ExternalRate = max(0, q.ExternalRate-spareRate*elapsed.Seconds()/(reclaimShare*q.Window.Seconds()))
+	case limit.Reset >= 0 && !f.throttled():
 		q.findShape(&then, &now, limit, tolerance)
 	}
 }
@@ -160,6 +160,9 @@ func (q *HeaderQuota) span(resolution float64, tolerance time.Duration) time.Dur
 // findShape tells the shapes apart by how calls moved the time of the reset.
 func (q *HeaderQuota) findShape(then, now *Reading, limit *dialect.Limit, tolerance time.Duration) {
 	least, most := q.impliedCapacity(limit)
+	if least <= q.Limit && now.Taken-then.Taken <= 2*tolerance.Seconds()*q.rate() {
+		return // it may be a bucket, whose reset so few calls would hardly have moved
+	}
 	before := then.Level + then.Full.Sub(then.At).Seconds()*q.rate()
 	q.ShapeKnown = true
 	switch {

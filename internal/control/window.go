@@ -18,7 +18,7 @@ type Window struct {
 
 	Rate      float64 `json:"rate,omitzero"`      // as last measured
 	Confirmed bool    `json:"confirmed,omitzero"` // two measurements have agreed
-	Settling  bool    `json:"settling,omitzero"`  // that was at Since, and no measurement has begun
+	Settling  bool    `json:"settling,omitzero"`  // it was confirmed at Since, and the next measurement waits a minute
 }
 
 // begin starts a measurement. In a pool's first minute, what it has had accepted is one already.

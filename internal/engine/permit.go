@@ -62,6 +62,13 @@ func (permit *Permit) LastAccepted() time.Time {
 	return permit.pool.acceptedAt
 }
 
+// Slides is [control.State.Slides] for the permit's pool.
+func (permit *Permit) Slides(reset time.Duration) bool {
+	permit.engine.mu.Lock()
+	defer permit.engine.mu.Unlock()
+	return permit.pool.state.Slides(reset)
+}
+
 // Release frees the permit's slot. Doing so again does nothing.
 func (permit *Permit) Release() { permit.Report(&control.Report{Release: true}) }
 
