@@ -52,6 +52,11 @@ const (
 	holdCalls   = 100
 	slowestHold = 20 * time.Minute
 
+	// A rate under incidentShare of the usual one gets no long hold. A quota by the minute
+	// cannot fall so far unless it is cut. The usual rate is that of the last usualSpan or two.
+	incidentShare = 1.0 / 3
+	usualSpan     = 3 * time.Minute
+
 	// A hold outlasts longestHold only if the last one ended with at most maxCleanRefusals.
 	maxCleanRefusals = 4
 

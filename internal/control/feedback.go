@@ -46,6 +46,7 @@ type Feedback struct {
 	BusySince store.Time    // when this instance last took up the pool after a rest
 	Peak      int           // the most calls at once that were served since the last alarm
 	Latency   time.Duration // the mean; 0 if no call has ended
+	UsualRate float64       // calls a second that were accepted in the last few minutes
 
 	level int // the calls in flight with the attempt, without those that were refused
 }
@@ -62,6 +63,9 @@ func (f *Feedback) size() float64 { return f.Quote.Cost[store.InputTokens] }
 func (f *Feedback) first() bool {
 	return f.Latest.Taken[store.Requests] <= float64(f.Latest.InFlight+f.Latest.Refused+1)
 }
+
+// likeIncident reports whether a rate is so far under the usual that it is unlikely to last.
+func (f *Feedback) likeIncident(rate float64) bool { return rate < incidentShare*f.UsualRate }
 
 // Refused reports whether the provider turned the attempt away or failed to serve it.
 func (f *Feedback) Refused() bool { return f.throttled() || f.failed() }

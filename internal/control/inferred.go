@@ -132,9 +132,11 @@ func (s *State) infer(f *Feedback, run int64) {
 	l.measureCap(f, tested, isRate && s.Alarm.Strikes > 0)
 
 	evidence := l.evidence(since, tested, agrees)
-	if minute := s.Window.Rate; isRate && since.calls <= refillCalls && minute > 0 && l.Rate > minute/2 {
-		// A whole minute was about as slow, so this is no incident, nor a window that is reopening.
-		evidence = max(evidence, since.paused)
+	switch {
+	case l.Calls > 0 && f.likeIncident(l.Rate):
+		evidence = min(evidence, shortestSpan)
+	case isRate && since.calls <= refillCalls:
+		evidence = max(evidence, since.paused) // no window has reopened, so the pause was part of the limit
 	}
 	l.renew(f.At, evidence, stated)
 	if since.refusals > maxCleanRefusals && !asStated {

@@ -47,7 +47,8 @@ func TestHoldOfARepeatedMeasurement(t *testing.T) {
 		"seen to hold for a time": {25, 25, 2500 * ms, 10 * second},
 	} {
 		t.Run(name, func(t *testing.T) {
-			p := atLimit()
+			p := newPool()
+			p.hitLimit(300, time.Hour) // so no rate is usual
 			p.hitLimit(c.first, c.span)
 			p.hitLimit(c.then, c.span)
 			assert.Equal(t, c.hold, p.Inferred.Hold)
@@ -294,7 +295,7 @@ func TestOneCallAfterAPauseInAnIncidentIsNotKeptTo(t *testing.T) {
 	assert.Equal(t, 4*second, p.Inferred.Hold)
 }
 
-func TestOneCallAfterAPauseIsKeptToIfTheMinuteAgrees(t *testing.T) {
+func TestOneCallAfterAPauseIsKeptToIfThatIsUsual(t *testing.T) {
 	for burst, hold := range map[int]time.Duration{5: 48 * second, 60: 4 * second} {
 		p := newPool()
 		p.hitLimit(burst, 0)
@@ -303,5 +304,15 @@ func TestOneCallAfterAPauseIsKeptToIfTheMinuteAgrees(t *testing.T) {
 		p.hitLimit(1, 12*second)
 		assert.InDelta(t, 1.0/12, p.Inferred.Rate, 1e-9)
 		assert.Equal(t, hold, p.Inferred.Hold, "after a burst of %d", burst)
+	}
+}
+
+func TestRateFarUnderTheUsualGetsNoLongHold(t *testing.T) {
+	for before, want := range map[int]time.Duration{130: 70 * second, 150: 8 * second} {
+		p := newPool()
+		p.hitLimit(before, 20*second)
+		p.hitLimit(20, 20*second)
+		p.hitLimit(20, 20*second)
+		assert.Equal(t, want, p.Inferred.Hold, "at 1 call a second, after %d in 20 s", before)
 	}
 }

@@ -19,6 +19,8 @@ type Meter struct {
 	peak      int   // the most calls at once that were served
 	peakAfter int64 // of the attempts after this one
 
+	older, newer store.Stamp // of two admissions, about usualSpan apart
+
 	largest            store.Cost // fades
 	estimated, charged float64    // running means, so that large calls weigh more
 	output             float64
@@ -104,11 +106,26 @@ func (s *State) deductMaxTokens(deducted bool) {
 }
 
 // Admitted notes a call that is about to be sent.
-func (m *Meter) Admitted(cost *store.Cost) {
+func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp) {
+	switch age := stamp.At.Sub(m.newer.At); {
+	case stamp.Epoch != m.newer.Epoch: // all that a new instance has to go by is the pool's life
+		m.older, m.newer = store.Stamp{At: stamp.Epoch}, *stamp
+	case age > 2*usualSpan:
+		m.older, m.newer = *stamp, *stamp
+	case age > usualSpan:
+		m.older, m.newer = m.newer, *stamp
+	}
+
 	const fade = 0.98
 	for unit := range cost {
 		m.largest[unit] = max(cost[unit], m.largest[unit]*fade)
 	}
+}
+
+// UsualRate returns the calls a second that the pool has had accepted in the last few minutes.
+func (m *Meter) UsualRate(latest *store.Stamp) float64 {
+	calls := accepted(latest, store.Requests) - accepted(&m.older, store.Requests)
+	return max(0, calls) / max(time.Minute, latest.At.Sub(m.older.At)).Seconds()
 }
 
 // Served notes that the attempt with the given stamp was accepted.

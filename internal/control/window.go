@@ -30,8 +30,8 @@ func (w *Window) begin(f *Feedback) {
 }
 
 // measure ends a measurement, and starts the next. Tested says that the pace had passed Rate.
-func (w *Window) measure(now store.Time, tested bool) {
-	elapsed := now.Sub(w.Since)
+func (w *Window) measure(f *Feedback, tested bool) {
+	elapsed := f.At.Sub(w.Since)
 	wasShut := w.Paused.Seconds() > shutShare*elapsed.Seconds()
 	if wasShut && elapsed < time.Minute+longestPause+shortestSpan {
 		elapsed = time.Minute // the rest was lost in finding it open
@@ -39,9 +39,9 @@ func (w *Window) measure(now store.Time, tested bool) {
 	calls, expected := max(1, w.Calls), w.Rate*elapsed.Seconds()
 	agrees := w.Rate > 0 && math.Abs(calls-expected) <= 1+windowTolerance*expected
 
-	next := Window{Since: now, Rate: calls / elapsed.Seconds(), Confirmed: w.Confirmed}
+	next := Window{Since: f.At, Rate: calls / elapsed.Seconds(), Confirmed: w.Confirmed}
 	switch {
-	case !w.Confirmed && agrees && wasShut:
+	case !w.Confirmed && agrees && wasShut && !f.likeIncident(next.Rate):
 		next.Confirmed, next.Settling = true, true
 	case !w.Confirmed:
 	case tested:
@@ -75,7 +75,7 @@ func (s *State) inferWindow(f *Feedback, calls float64, tested bool) bool {
 	case w.Settling, w.Since == 0:
 		w.begin(f)
 	case f.At.Sub(w.Since) >= shortestWindow:
-		w.measure(f.At, tested)
+		w.measure(f, tested)
 	}
 	if raised {
 		w.Rate = max(w.Rate, tried)

@@ -132,3 +132,12 @@ func TestWindowThatWasShutForAMinuteIsNotProbedSoon(t *testing.T) {
 	p.hitLimit(20, 0)
 	assert.Equal(t, 44*second, p.paused())
 }
+
+func TestIncidentIsNotTakenForAWindow(t *testing.T) {
+	p := newPool()
+	p.play(100*ms, answers(600))
+	for range 3 {
+		p.burst(6, 55*second, time.Minute)
+	}
+	assert.False(t, p.Window.Confirmed)
+}
