@@ -151,8 +151,14 @@ func (a *Alarm) allRefused() bool {
 
 // followsRefusal reports whether the attempt before this one was refused.
 func (a *Alarm) followsRefusal(f *Feedback) bool {
-	age := a.Newest - (f.attempt() - 1)
-	return age >= 0 && a.Refused.Has(age)
+	return a.Refused.Has(a.Newest - f.attempt() + 1)
+}
+
+// failsAlone reports whether this call was refused before, and another has got through since.
+func (a *Alarm) failsAlone(f *Feedback) bool {
+	age, previousAge := a.Newest-f.attempt(), a.Newest-f.Previous
+	sentSince := f.attempt() - f.Previous - 1
+	return f.Previous != 0 && a.Refused.Has(previousAge) && int64(a.Refused.Between(age+1, previousAge)) < sentSince
 }
 
 // explain takes the refusals of the latest attempts out of the background.
@@ -167,8 +173,8 @@ func (a *Alarm) explain(attempts int64) {
 // BitmapSize is the number of attempts that a [Bitmap] covers.
 const BitmapSize = 256
 
-// A Bitmap has a bit for each of the latest attempts, indexed by age. Older ones
-// read as not set.
+// A Bitmap has a bit for each of the latest attempts, indexed by age. Older and
+// newer ones read as not set.
 type Bitmap [BitmapSize / 64]uint64
 
 // Set sets a bit.
@@ -179,11 +185,13 @@ func (b *Bitmap) Set(age int64) {
 }
 
 // Has reports whether a bit is set.
-func (b *Bitmap) Has(age int64) bool { return age < BitmapSize && b[age/64]&(1<<(age%64)) != 0 }
+func (b *Bitmap) Has(age int64) bool {
+	return age >= 0 && age < BitmapSize && b[age/64]&(1<<(age%64)) != 0
+}
 
 // Between returns the number of bits that are set from one age up to, but without, another.
 func (b *Bitmap) Between(from, to int64) (n int) {
-	for age := from; age < min(to, BitmapSize); age++ {
+	for age := max(0, from); age < min(to, BitmapSize); age++ {
 		if b.Has(age) {
 			n++
 		}

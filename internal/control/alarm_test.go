@@ -128,3 +128,23 @@ func TestOneServerErrorAfterAnAlarmIsNoPause(t *testing.T) {
 	p.play(0, "f")
 	assert.Zero(t, p.paused())
 }
+
+func TestRetriesThatFailAmongAnswersSetOffNoAlarm(t *testing.T) {
+	for _, retries := range []bool{true, false} {
+		p := newPool()
+		var earlier [3]int64
+		for i := range earlier {
+			p.play(0, answers(40)+"f")
+			earlier[i] = p.Alarm.Newest
+		}
+		p.play(0, answers(10))
+		for _, attempt := range earlier {
+			f := p.send()
+			if retries {
+				f.Previous = attempt
+			}
+			p.reply(f, failed)
+		}
+		assert.Equal(t, retries, p.Alarm.From == 0, "three failures in a row; retries: %v", retries)
+	}
+}

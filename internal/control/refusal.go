@@ -24,13 +24,13 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 		*a = Alarm{} // the store has lost its counts
 	}
 	oldNews := f.attempt() <= a.From || f.Stamp.At < max(a.Last.At, s.Pause.Set)
-	// It takes two different requests to say anything of the pool.
-	sameRequest := f.Suspect || f.Previous != 0 && f.Previous == a.Newest
-	a.record(f, empty || oldNews || f.Suspect || sameRequest && f.level <= f.Peak)
+	// One request's fault is not the pool's.
+	ownFault := f.Suspect || f.Previous != 0 && f.Previous == a.Newest || f.failed() && a.failsAlone(f)
+	a.record(f, empty || oldNews || f.Suspect || ownFault && f.level <= f.Peak)
 	if f.is(dialect.Throttled) && !empty && !f.Suspect {
 		a.recordSize(f.size())
 	}
-	if oldNews && !sameRequest {
+	if oldNews && !ownFault {
 		// The alarm had counted this call among those that were being served.
 		s.Inferred.Level = max(s.Inferred.Peak, min(s.Inferred.Level, f.level-1))
 		if f.attempt() <= a.Last.Attempt {
@@ -40,7 +40,7 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	}
 
 	within := s.Inferred.Calls > 0 && s.Inferred.Pace(f.At) > 0 && !s.Inferred.tested(f)
-	why, run := s.diagnose(f, empty, oldNews || sameRequest)
+	why, run := s.diagnose(f, empty, oldNews || ownFault)
 	if why != chance && why != unrelatedToLoad && !oldNews && f.throttled() {
 		r.Adaptive.Count429(&s.AdaptiveState, f.At)
 	}

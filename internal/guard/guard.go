@@ -123,7 +123,7 @@ func (g *Guard) downLocked(attempt int64) bool {
 	attempt = max(attempt, g.newest-control.BitmapSize+healthWindow)
 	window, failures := min(attempt, healthWindow), int64(0)
 	for i := range window {
-		if age := g.newest - attempt + i; age >= 0 && g.failed.Has(age) {
+		if g.failed.Has(g.newest - attempt + i) {
 			failures++
 		}
 	}
