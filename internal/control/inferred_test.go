@@ -316,3 +316,15 @@ func TestRateFarUnderTheUsualGetsNoLongHold(t *testing.T) {
 		assert.Equal(t, want, p.Inferred.Hold, "at 1 call a second, after %d in 20 s", before)
 	}
 }
+
+func TestLateRefusalPutsNoCapOnTheStatedRate(t *testing.T) {
+	p := newPool()
+	p.reply(p.send(), success, bucketHeaders(600, 599))
+	late := p.send()
+	for p.Alarm.From == 0 {
+		p.reply(p.send(), throttled, bucketHeaders(600, 500))
+	}
+	require.True(t, p.Inferred.AsStated)
+	p.reply(late, throttled, bucketHeaders(600, 500))
+	assert.Zero(t, p.Inferred.Cap(p.now()))
+}

@@ -32,7 +32,7 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	}
 	if oldNews && !ownFault {
 		// The alarm had counted this call among those that were being served.
-		s.Inferred.Level = max(s.Inferred.Peak, min(s.Inferred.Level, f.level-1))
+		s.Inferred.Level = min(s.Inferred.Level, max(s.Inferred.Peak, f.level-1))
 		if f.attempt() <= a.Last.Attempt {
 			s.Inferred.withdraw()
 			s.Window.withdraw(a.Last.At)
