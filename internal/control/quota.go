@@ -282,9 +282,10 @@ func (q *HeaderQuota) observe(slot int, limit *dialect.Limit, changed bool, f *F
 }
 
 // giveWay leaves more of a quota to other clients, after it was found empty. The level of
-// an empty quota does not show how much they take, and nor does the time that it stays empty.
+// an empty quota does not show how much they take.
 func (q *HeaderQuota) giveWay(f *Feedback, a *Alarm) {
-	if q.Shape != Fixed && q.Window <= longWindow && f.Stamp.At > q.Since && !a.followsRefusal(f) {
+	stillDry := q.Shape == Sliding && a.followsRefusal(f) // as after a burst, whoever sent it
+	if q.Shape != Fixed && q.Window <= longWindow && f.Stamp.At > q.Since && !stillDry {
 		q.ExternalRate += (mostExternal*q.rate() - q.ExternalRate) * meanWeight
 		q.Since = f.At // calls in flight will only say the same
 	}

@@ -112,7 +112,7 @@ func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {
 	assert.InDelta(t, 4, p.Quotas[store.Requests].ExternalRate, 1e-9, "5 a second are to spare, over 7.5 s")
 }
 
-func TestQuotaThatStaysEmptyPausesThePool(t *testing.T) {
+func TestSlidingWindowThatStaysEmptyPausesThePool(t *testing.T) {
 	p := slidingPool()
 	for _, want := range []time.Duration{0, 500 * ms, second, 2 * second} {
 		p.wait(max(ms, p.paused()))
@@ -213,7 +213,6 @@ func TestEmptyBucketIsSharedUntilItIsFoundFull(t *testing.T) {
 	p.reply(p.send(), success, smallBucket(11))
 	for range 3 {
 		p.wait(100 * ms)
-		p.send() // which is accepted
 		p.reply(p.send(), throttled, smallBucket(0))
 	}
 	assert.InDelta(t, 3, p.bucket(mirrorBucket).Rate, 0.05)

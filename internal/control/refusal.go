@@ -87,8 +87,8 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64) {
 	a := &s.Alarm
 	switch {
-	case empty && !repeats && a.followsRefusal(f):
-		return nothingAccepted, 0 // it is not coming back as its mirror does
+	case empty && !repeats && a.followsRefusal(f) && s.Slides(f.Verdict.Wait):
+		return nothingAccepted, 0 // only backoff can find when it has room again
 	case empty:
 		return quotaEmpty, 0
 	}
