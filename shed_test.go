@@ -57,3 +57,20 @@ func TestACallIsNotShedWhileThereIsRoomToSendIt(t *testing.T) {
 		together(3, func(i int) { assert.Equal(t, 200, r.timed(time.Duration(1+3*i)*time.Second).status) })
 	})
 }
+
+// Calls come four times as fast as they can be served, and each takes longer than the first in the queue has left.
+func TestCallsThatMeetTheirDeadlinesShowHowMuchTimeIsNeeded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		provider := fakellm.New(fakellm.Config{Latency: 8 * time.Second})
+		provider.Script(fakellm.Reply{Status: 429, Header: header("Retry-After", "15")})
+		r := newRig(t, provider, resolver.Config{MaxTotalLLM: 1})
+		var answered atomic.Int64
+		together(200, func(i int) {
+			time.Sleep(time.Duration(i) * 2 * time.Second)
+			if r.timed(20*time.Second+time.Duration(i)*time.Millisecond).err == nil {
+				answered.Add(1)
+			}
+		})
+		assert.GreaterOrEqual(t, answered.Load(), int64(45), "of the 50 that there is time for")
+	})
+}

@@ -169,6 +169,9 @@ const (
 // meanWeight is the weight of a new sample in the running means of size and latency.
 const meanWeight = 0.1
 
+// deviations is how far above the mean latency, in mean deviations, nearly all calls end.
+const deviations = 4
+
 // ratioTolerance is the share by which an instance's ratio of tokens may differ from the
 // stored one, before it is worth a write.
 const ratioTolerance = 0.15

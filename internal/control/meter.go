@@ -152,8 +152,15 @@ func (m *Meter) Finished(took time.Duration) {
 	m.deviation = blend(m.deviation, (took - m.Latency).Abs())
 }
 
+// CutOff notes a call that met its deadline after the time given. It doubles TimeNeeded if
+// the call had that much, since no answer may ever come to show how long they now take.
+func (m *Meter) CutOff(took time.Duration) {
+	needed := 2*min(took, m.TimeNeeded()) + time.Second
+	m.deviation = max(m.deviation, (needed-m.Latency)/deviations)
+}
+
 // TimeNeeded returns how long nearly every call takes at most, or 0 if that is not known.
-func (m *Meter) TimeNeeded() time.Duration { return m.Latency + 4*m.deviation }
+func (m *Meter) TimeNeeded() time.Duration { return m.Latency + deviations*m.deviation }
 
 // Used notes a call's real usage, and returns its final charge in tokens.
 func (m *Meter) Used(rule dialect.Rule, e dialect.Estimate, q *Quote, u dialect.Usage) float64 {

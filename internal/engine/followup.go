@@ -22,6 +22,11 @@ func (permit *Permit) beginJob(w *waiter, now time.Time) {
 	permit.deadline, p.jobs[w.deadline] = w.deadline, w.arrival
 }
 
+// overdue reports whether the call came from a standing queue, and has met its deadline.
+func (permit *Permit) overdue(now time.Time) bool {
+	return !permit.deadline.IsZero() && !now.Before(permit.deadline)
+}
+
 func (permit *Permit) endJob() {
 	if !permit.deadline.IsZero() {
 		delete(permit.pool.jobs, permit.deadline)

@@ -157,6 +157,8 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	}
 	if permit.served && r.Finished {
 		p.meter.Finished(now.Sub(permit.admitted))
+	} else if r.Release && permit.overdue(now) {
+		p.meter.CutOff(now.Sub(permit.admitted))
 	}
 
 	withheld := r.Judged && permit.keepApartLocked(r.Verdict.Kind)
