@@ -86,6 +86,12 @@ const (
 	refillCalls = 3
 	shutSpan    = 2500 * time.Millisecond
 
+	// A pool that takes no call in the time of overdueCalls is down, and not at its rate.
+	overdueCalls = 2
+
+	// longestSlice is the longest part of a minute by which its quota may be enforced.
+	longestSlice = 10 * time.Second
+
 	// A pace counts tokens once refused prompts are larger than usual by the share clearSkew,
 	// until that falls to noSkew. In between, either may be chance.
 	clearSkew = 0.5

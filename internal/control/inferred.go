@@ -113,9 +113,10 @@ func (s *State) infer(f *Feedback, run int64) {
 	}
 
 	// A quota by the minute is often enforced by the second. So the stated rate is the first
-	// guess, and it stands for as long as refusals come only beyond it.
+	// guess, and it stands for as long as refusals come only beyond it, and not far beyond.
 	stated, agrees := s.statedRate(f.At), false
-	asStated := isRate && stated > 0 && (!recent || l.Pace(f.Stamp.At) > stated)
+	plausible := since.calls <= stated*(since.elapsed+longestSlice).Seconds()+refillCalls
+	asStated := isRate && stated > 0 && (!recent || plausible && l.Pace(f.Stamp.At) > stated)
 	switch {
 	case !recent: // a rate takes two alarms to measure
 		*l, since = Inferred{Rate: stated}, span{refusals: since.refusals}
@@ -210,6 +211,13 @@ func (l *Inferred) evidence(since span, tested, agrees bool) time.Duration {
 		return min(evidence, shortestSpan)
 	}
 	return evidence
+}
+
+// checkRefill drops the limit if nothing has been accepted for longer than its rate explains.
+func (l *Inferred) checkRefill(shut time.Duration) {
+	if l.Calls > 0 && l.Rate*shut.Seconds() > overdueCalls {
+		*l = Inferred{Size: l.Size}
+	}
 }
 
 // withdraw takes a call that has turned out to be refused out of the last measurement.

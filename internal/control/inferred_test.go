@@ -328,3 +328,33 @@ func TestLateRefusalPutsNoCapOnTheStatedRate(t *testing.T) {
 	p.reply(late, throttled, bucketHeaders(600, 500))
 	assert.Zero(t, p.Inferred.Cap(p.now()))
 }
+
+func TestRateIsDroppedIfThePoolStaysShutForLonger(t *testing.T) {
+	for shut, kept := range map[time.Duration]bool{1900 * ms: true, 2100 * ms: false} {
+		p := newPool()
+		p.hitLimit(20, 20*second)
+		p.hitLimit(20, 20*second)
+		p.hitLimit(0, shut)
+		require.Positive(t, p.paused())
+		assert.Equal(t, kept, p.Inferred.Pace(p.now()) > 0, "at 1 call a second, shut for %v", shut)
+	}
+}
+
+func TestStatedRateIsGivenUpIfFarMoreIsAccepted(t *testing.T) {
+	for calls, asStated := range map[int]bool{14: true, 20: false} {
+		p := newPool()
+		limit := bucketHeaders(60, 59)
+		hitLimit := func(calls int) {
+			for range calls {
+				p.reply(p.send(), success, limit)
+			}
+			for before := p.Alarm.From; p.Alarm.From == before; {
+				p.reply(p.send(), throttled, limit)
+			}
+		}
+		hitLimit(20)
+		p.wait(5 * second)
+		hitLimit(calls)
+		assert.Equal(t, asStated, p.Inferred.AsStated, "after %d calls in 5 s", calls)
+	}
+}

@@ -25,6 +25,10 @@ type HeaderQuota struct {
 	// limit, or notStated. It is believed if the next reply agrees.
 	Disputed float64 `json:"disputed,omitzero"`
 
+	// Raised is set if Limit replaced a lower one. That may be another upstream's, behind a
+	// gateway, so only a refusal can bring it back.
+	Raised bool `json:"raised,omitzero"`
+
 	Shape        Shape   `json:"shape,omitzero"`
 	ShapeKnown   bool    `json:"sure,omitzero"`
 	ExternalRate float64 `json:"neighbour,omitzero"` // what other clients take of it, each second
@@ -162,6 +166,8 @@ func (q *HeaderQuota) believe(limit *dialect.Limit, fromBody bool, f *Feedback) 
 		return !known && limit.Window <= longWindow
 	case known && limit.Window != q.Window && slices.ContainsFunc(f.Limits, sameWindow):
 		return false // as one by the second, beside the one by the minute that has this slot
+	case known && q.Raised && limit.Limit < q.Limit && !f.throttled():
+		q.Disputed = limit.Limit
 	case known && limit.Limit == q.Limit, limit.Limit == q.Disputed, !known && f.first():
 		q.Disputed = 0
 		return true
@@ -197,7 +203,7 @@ func (q *HeaderQuota) describe(limit *dialect.Limit, fromBody bool, f *Feedback)
 	if changed {
 		*q = HeaderQuota{
 			Seen: f.At, Since: f.Stamp.At, Limit: limit.Limit, Window: window, Capacity: limit.Limit,
-			FromErrorBody: fromBody, Shape: q.Shape, ShapeKnown: q.ShapeKnown,
+			FromErrorBody: fromBody, Shape: q.Shape, ShapeKnown: q.ShapeKnown, Raised: q.inHeaders(f.At) && limit.Limit > q.Limit,
 		}
 	}
 	if fromBody || f.At.Sub(q.Seen) > time.Hour { // each change is a write to the store

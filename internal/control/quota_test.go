@@ -221,3 +221,27 @@ func TestEmptyBucketIsSharedUntilItIsFoundFull(t *testing.T) {
 	p.reply(p.send(), success, smallBucket(11.5))
 	assert.InDelta(t, 4, p.bucket(mirrorBucket).Rate, 1e-9)
 }
+
+func TestRemainderThatIsStuckAtZeroShowsNoOtherClient(t *testing.T) {
+	p := newPool()
+	for range 5 {
+		p.reply(p.send(), success, bucketHeaders(600, 0))
+		p.wait(5 * second)
+	}
+	assert.InDelta(t, 10, p.bucket(mirrorBucket).Rate, 1e-9)
+}
+
+func TestLowerLimitComesBackOnlyWithARefusal(t *testing.T) {
+	p := newPool()
+	state := func(limit float64, verdict dialect.Verdict) float64 {
+		for range 2 {
+			p.wait(second)
+			p.reply(p.send(), verdict, bucketHeaders(limit, 0))
+		}
+		return p.Quotas[store.Requests].Limit
+	}
+	assert.InDelta(t, 20, state(20, success), 0)
+	assert.InDelta(t, 600, state(600, success), 0)
+	assert.InDelta(t, 600, state(20, success), 0)
+	assert.InDelta(t, 20, state(20, throttled), 0)
+}

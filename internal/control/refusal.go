@@ -169,6 +169,9 @@ func (s *State) pause(f *Feedback) {
 	if p.Began == 0 || !s.Alarm.allRefused() {
 		p.Began = f.At
 	}
+	if f.throttled() && !s.Window.Confirmed && s.Alarm.accepted() == 0 {
+		s.Inferred.checkRefill(f.At.Sub(s.Alarm.Last.At))
+	}
 	lasted := f.At.Sub(p.Began)
 	s.obey(f)
 	// A server's wait that has been in vain is no better than none.

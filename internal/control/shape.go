@@ -182,7 +182,8 @@ func (q *HeaderQuota) findShape(then, now *Reading, limit *dialect.Limit, tolera
 func (q *HeaderQuota) findExternalRate(then, now *Reading, noise float64) {
 	elapsed := now.At.Sub(then.At).Seconds()
 	missing := then.Level + q.rate()*elapsed - (now.Taken - then.Taken) - now.Level
-	if missing < noise || q.Window > longWindow {
+	stuckAtZero := max(then.Level, now.Level) == 0 && now.Refused == then.Refused // and yet it takes calls
+	if missing < noise || q.Window > longWindow || stuckAtZero {
 		missing = 0
 	}
 	// Quick to give way and slower to take back, since a mistake costs refusals. But one
