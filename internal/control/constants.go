@@ -89,6 +89,9 @@ const (
 	// A pool that takes no call in the time of overdueCalls is down, and not at its rate.
 	overdueCalls = 2
 
+	// maxFailures is how often a pace may fail to prevent an alarm. A quota that is cut does that once.
+	maxFailures = 3
+
 	// longestSlice is the longest part of a minute by which its quota may be enforced.
 	longestSlice = 10 * time.Second
 

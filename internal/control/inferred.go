@@ -24,6 +24,7 @@ type Inferred struct {
 	Size float64 `json:"size,omitzero"`
 
 	AsStated bool `json:"asStated,omitzero"` // Rate is the one that headers state
+	Failures int  `json:"failures,omitzero"` // alarms within the pace that lowered it, less those beyond it
 
 	Level  int  `json:"level,omitzero"`  // the most calls that were served at once, up to the last alarm
 	Before int  `json:"before,omitzero"` // and up to the one before
@@ -112,6 +113,11 @@ func (s *State) infer(f *Feedback, run int64) {
 		return
 	}
 
+	if isRate && recent && l.disproved(f, since) {
+		*l = Inferred{}
+		return
+	}
+
 	// A quota by the minute is often enforced by the second. So the stated rate is the first
 	// guess, and it stands for as long as refusals come only beyond it, and not far beyond.
 	stated, agrees := s.statedRate(f.At), false
@@ -143,9 +149,29 @@ func (s *State) infer(f *Feedback, run int64) {
 	if since.refusals > maxCleanRefusals && !asStated {
 		l.Hold = min(l.Hold, longestHold)
 	}
-	if f.Previous == 0 && recent && since.scattered == 0 && f.throttled() && f.Verdict.Wait > f.Verdict.WaitGrain {
+	if f.Previous == 0 && recent && since.scattered == 0 && f.throttled() && l.explainsWait(&f.Verdict) {
 		s.obey(f)
 	}
+}
+
+// explainsWait reports whether a reply names a wait, and one that the rate accounts for.
+// A longer one may be a stray, so it pauses the pool only if the next call is refused too.
+func (l *Inferred) explainsWait(v *dialect.Verdict) bool {
+	least := v.Wait - v.WaitGrain
+	return least > 0 && l.Rate*least.Seconds() <= overdueCalls
+}
+
+// disproved counts an alarm for or against a pace that is well founded, and reports whether
+// that has failed too often. Lowering it each time would chase an outage that recurs.
+func (l *Inferred) disproved(f *Feedback, since span) bool {
+	lower := since.calls < (1-paceMargin)*l.Rate*since.elapsed.Seconds()
+	switch {
+	case l.tested(f):
+		l.Failures = max(0, l.Failures-1)
+	case lower && l.Calls >= cleanRun && l.Pace(f.At) > 0 && since.calls >= refillCalls:
+		l.Failures++
+	}
+	return l.Failures >= maxFailures
 }
 
 // chooseUnit counts tokens if it is mostly large prompts that are refused. A limit on

@@ -358,3 +358,27 @@ func TestStatedRateIsGivenUpIfFarMoreIsAccepted(t *testing.T) {
 		assert.Equal(t, asStated, p.Inferred.AsStated, "after %d calls in 5 s", calls)
 	}
 }
+
+func TestPaceThatKeepsFailingIsDropped(t *testing.T) {
+	p := atLimit()
+	p.hitLimit(50, 5*second)
+	p.hitLimit(50, 5*second)
+	for _, calls := range []int{48, 46} {
+		p.hitLimit(calls, 5*second)
+		require.InDelta(t, float64(calls)/5, p.Inferred.Rate, 0.01)
+	}
+	p.hitLimit(44, 5*second)
+	assert.Zero(t, p.Inferred.Pace(p.now()))
+}
+
+func TestAlarmPausesOnlyForAWaitThatTheRateExplains(t *testing.T) {
+	for wait, paused := range map[time.Duration]time.Duration{1900 * ms: 1900 * ms, 2100 * ms: 0} {
+		p := newPool()
+		p.hitLimit(20, 20*second)
+		p.play(second, answers(20))
+		for before := p.Alarm.From; p.Alarm.From == before; {
+			p.reply(p.send(), throttledFor(wait))
+		}
+		assert.Equal(t, paused, p.paused(), "at 1 call a second")
+	}
+}
