@@ -138,14 +138,7 @@ func (s *State) infer(f *Feedback, run int64) {
 	l.AsStated = asStated
 	l.measureCap(f, tested, isRate && s.Alarm.Strikes > 0)
 
-	evidence := l.evidence(since, tested, agrees)
-	switch {
-	case l.Calls > 0 && f.likeIncident(l.Rate):
-		evidence = min(evidence, shortestSpan)
-	case isRate && since.calls <= refillCalls:
-		evidence = max(evidence, since.paused) // no window has reopened, so the pause was part of the limit
-	}
-	l.renew(f.At, evidence, stated)
+	l.renew(f.At, l.evidence(f, since, tested, agrees), stated)
 	if since.refusals > maxCleanRefusals && !asStated {
 		l.Hold = min(l.Hold, longestHold)
 	}
@@ -210,7 +203,7 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 }
 
 // measureCap takes in the calls that were in flight at an alarm. An empty bucket refuses at
-// about the same count each time, too, but does so again withinLimit.
+// about the same count each time, too, but goes on to do so while we keep within the limit.
 func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Before, l.Peak = l.Level, f.Peak
 	if l.AsStated {
@@ -225,7 +218,7 @@ func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 }
 
 // evidence returns for how long the limit that was just measured has been seen to hold.
-func (l *Inferred) evidence(since span, tested, agrees bool) time.Duration {
+func (l *Inferred) evidence(f *Feedback, since span, tested, agrees bool) time.Duration {
 	evidence := max(0, since.elapsed-since.paused) / time.Duration(1+since.scattered)
 	switch {
 	case tested:
@@ -233,8 +226,12 @@ func (l *Inferred) evidence(since span, tested, agrees bool) time.Duration {
 	case agrees:
 		evidence = max(evidence, l.Hold/2/holdGrowth) // which halves the hold
 	}
-	if !agrees && !l.capOnly() {
-		return min(evidence, shortestSpan)
+	incident := l.Calls > 0 && f.likeIncident(l.Rate)
+	if incident || !agrees && !l.capOnly() {
+		evidence = min(evidence, shortestSpan)
+	}
+	if !incident && f.is(dialect.Throttled) && since.calls <= refillCalls {
+		evidence = max(evidence, since.paused) // no window has reopened, so the pause was part of the limit
 	}
 	return evidence
 }

@@ -80,3 +80,13 @@ func TestUsualRateIsThatOfTheLastFewMinutes(t *testing.T) {
 	assert.InDelta(t, 1, usualAfter(100, second), 1e-9, "the burst is forgotten")
 	assert.Zero(t, usualAfter(1, 7*time.Minute), "and all is, after a rest")
 }
+
+func TestCallsThatAreCutOffRaiseTheTimeNeeded(t *testing.T) {
+	var m Meter
+	for _, step := range []struct{ took, needed time.Duration }{
+		{100 * ms, second}, {second, 3 * second}, {500 * ms, 3 * second}, {time.Hour, 7 * second},
+	} {
+		m.CutOff(step.took)
+		assert.Equal(t, step.needed, m.TimeNeeded(), "after one of %v", step.took)
+	}
+}

@@ -160,15 +160,14 @@ func need(limit *dialect.Limit, f *Feedback) float64 {
 // earlier replies may be a stray from another upstream, so it takes two in a row.
 func (q *HeaderQuota) believe(limit *dialect.Limit, fromBody bool, f *Feedback) bool {
 	known := q.inHeaders(f.At)
+	needsRefusal := known && q.Raised && limit.Limit < q.Limit && !f.throttled()
 	sameWindow := func(other dialect.Limit) bool { return other.Unit == limit.Unit && other.Window == q.Window }
 	switch {
 	case fromBody:
 		return !known && limit.Window <= longWindow
 	case known && limit.Window != q.Window && slices.ContainsFunc(f.Limits, sameWindow):
 		return false // as one by the second, beside the one by the minute that has this slot
-	case known && q.Raised && limit.Limit < q.Limit && !f.throttled():
-		q.Disputed = limit.Limit
-	case known && limit.Limit == q.Limit, limit.Limit == q.Disputed, !known && f.first():
+	case known && limit.Limit == q.Limit, limit.Limit == q.Disputed && !needsRefusal, !known && f.first():
 		q.Disputed = 0
 		return true
 	case f.Stamp.At >= q.Since: // or it is a slow reply from before a change
@@ -203,7 +202,8 @@ func (q *HeaderQuota) describe(limit *dialect.Limit, fromBody bool, f *Feedback)
 	if changed {
 		*q = HeaderQuota{
 			Seen: f.At, Since: f.Stamp.At, Limit: limit.Limit, Window: window, Capacity: limit.Limit,
-			FromErrorBody: fromBody, Shape: q.Shape, ShapeKnown: q.ShapeKnown, Raised: q.inHeaders(f.At) && limit.Limit > q.Limit,
+			FromErrorBody: fromBody, Shape: q.Shape, ShapeKnown: q.ShapeKnown,
+			Raised: q.inHeaders(f.At) && limit.Limit > q.Limit,
 		}
 	}
 	if fromBody || f.At.Sub(q.Seen) > time.Hour { // each change is a write to the store

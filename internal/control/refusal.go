@@ -25,7 +25,8 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	}
 	oldNews := f.attempt() <= a.From || f.Stamp.At < max(a.Last.At, s.Pause.Set)
 	// One request's fault is not the pool's.
-	ownFault := f.Suspect || f.Previous != 0 && f.Previous == a.Newest || f.failed() && a.failsAlone(f)
+	sameCall := f.Previous != 0 && f.Previous == a.Newest
+	ownFault := f.Suspect || sameCall || f.failed() && a.failsAlone(f)
 	a.record(f, empty || oldNews || f.Suspect || ownFault && f.level <= f.Peak)
 	if f.is(dialect.Throttled) && !empty && !f.Suspect {
 		a.recordSize(f.size())
