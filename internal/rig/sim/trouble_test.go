@@ -24,9 +24,11 @@ var troubles = []trouble{
 	{"degraded", anyLimit, degraded},
 	{"outage", anyLimit, outage},
 	{"flapping", anyLimit, flapping},
+	{"recurring 429s", anyLimit, recurringThrottles},
 	{"poisoned request", anyLimit, poisonedRequest},
 	{"spent key", anyLimit, spentKey},
 	{"stray header", anyLimit, strayHeader},
+	{"two upstreams", anyLimit, twoUpstreams},
 	{"start in a wait", anyLimit, startInWait},
 	{"changed limit", quotaLimits, changedLimit},
 	{"neighbour", quotaLimits, noisyNeighbour},
@@ -55,6 +57,18 @@ func (w *world) strike(share float64, f fault) {
 	}
 }
 
+// recur makes all attempts meet f for a part of each period, until the world ends.
+func (w *world) recur(f fault, down, period time.Duration) {
+	w.until = worldLength
+	w.fault = func(a *attempt) fault {
+		if a.sent%period < down {
+			return f
+		}
+		return fault{}
+	}
+	w.describe("all get a %d for %v in every %v", f.reply.Status, down, period)
+}
+
 // throttle returns a 429, with a Retry-After unless wait is 0.
 func throttle(wait time.Duration) fault {
 	reply := &fakellm.Reply{Status: http.StatusTooManyRequests}
@@ -62,6 +76,15 @@ func throttle(wait time.Duration) fault {
 		reply.Header = http.Header{"Retry-After": {strconv.Itoa(int(math.Ceil(wait.Seconds())))}}
 	}
 	return fault{reply: reply}
+}
+
+// stating puts the headers of a quota on a response.
+func stating(limit, remaining int, reset string) fault {
+	return fault{header: http.Header{
+		"X-Ratelimit-Limit-Requests":     {strconv.Itoa(limit)},
+		"X-Ratelimit-Remaining-Requests": {strconv.Itoa(remaining)},
+		"X-Ratelimit-Reset-Requests":     {reset},
+	}}
 }
 
 func serverError(d dice) fault {
@@ -104,14 +127,14 @@ func flapping(w *world, d dice) {
 	f := serverError(d)
 	down := d.seconds(1, 5)
 	period := d.seconds(20, 60)
-	w.until = worldLength
-	w.fault = func(a *attempt) fault {
-		if a.sent%period < down {
-			return f
-		}
-		return fault{}
-	}
-	w.describe("all get a %d for %v in every %v", f.reply.Status, down, period)
+	w.recur(f, down, period)
+}
+
+func recurringThrottles(w *world, d dice) {
+	f := throttle(oneOf(d, 0, time.Second))
+	down := d.seconds(0.3, 3)
+	period := d.seconds(10, 40)
+	w.recur(f, down, period)
 }
 
 func poisonedRequest(w *world, d dice) {
@@ -143,11 +166,7 @@ func spentKey(w *world, d dice) {
 
 // strayHeader is one reply that was meant for somebody else.
 func strayHeader(w *world, d dice) {
-	f := fault{header: http.Header{
-		"X-Ratelimit-Limit-Requests":     {"3"},
-		"X-Ratelimit-Remaining-Requests": {"0"},
-		"X-Ratelimit-Reset-Requests":     {oneOf(d, "1m0s", "24h0m0s")},
-	}}
+	f := stating(3, 0, oneOf(d, "1m0s", "24h0m0s"))
 	w.describe("one reply says %v", f.header)
 	if d.chance(0.4) {
 		f = throttle(time.Hour)
@@ -159,6 +178,21 @@ func strayHeader(w *world, d dice) {
 		}
 		return fault{}
 	}
+}
+
+// twoUpstreams is a gateway that passes on the headers of a small key and of a large one.
+// Neither is the limit that binds.
+func twoUpstreams(w *world, d dice) {
+	share := d.between(0.05, 0.4)
+	w.throughout()
+	w.provider.DisableHeaders = true
+	w.fault = func(a *attempt) fault {
+		if a.dice.chance(share) {
+			return stating(20, a.dice.IntN(10), "40s")
+		}
+		return stating(50_000, 49_999, "1ms")
+	}
+	w.describe("%.0f%% of the replies are the small key's", 100*share)
 }
 
 func startInWait(w *world, d dice) {
