@@ -34,13 +34,17 @@ type Inferred struct {
 
 // factor returns how far the limit has loosened: 1 at first, and 0 once it is gone.
 func (l *Inferred) factor(now store.Time) float64 {
-	if now.Sub(l.Since) >= 2*l.Hold {
-		return 0
-	}
-	age := max(0, now.Sub(l.Since).Seconds()/l.Hold.Seconds())
-	if l.AsStated && age < 1 {
+	if l.AsStated && now.Sub(l.Since) < l.Hold {
 		return 1 // there is nothing beyond the stated rate to find
 	}
+	return loosened(now.Sub(l.Since), l.Hold)
+}
+
+func loosened(elapsed, hold time.Duration) float64 {
+	if elapsed >= 2*hold {
+		return 0
+	}
+	age := max(0, elapsed.Seconds()/hold.Seconds())
 	return math.Exp2(age * age * age * age)
 }
 
@@ -51,7 +55,11 @@ func (l *Inferred) capOnly() bool {
 
 // Cap returns the calls at once that the limit allows, or 0 for any number.
 func (l *Inferred) Cap(now store.Time) int {
-	return int(min(float64(l.Level)*l.factor(now), NoLimit))
+	hold := l.Hold
+	if !l.capOnly() {
+		hold = min(hold, longestWindow) // it was the rate that earned a longer one
+	}
+	return int(min(float64(l.Level)*loosened(now.Sub(l.Since), hold), NoLimit))
 }
 
 // Pace returns the calls a second that the limit allows, or 0 for any number.
@@ -206,8 +214,8 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 // about the same count each time, too, but goes on to do so while we keep within the limit.
 func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Before, l.Peak = l.Level, f.Peak
-	if l.AsStated {
-		l.Level, l.AtPeak = 0, false // a cap would keep that rate from being tried
+	if l.AsStated && l.Before == 0 {
+		l.AtPeak = false // until that rate has failed, a cap would keep it from being tried
 		return
 	}
 	l.Level = max(f.level-1, f.Peak)

@@ -382,3 +382,32 @@ func TestAlarmPausesOnlyForAWaitThatTheRateExplains(t *testing.T) {
 		assert.Equal(t, paused, p.paused(), "at 1 call a second")
 	}
 }
+
+func TestCapBesideAPaceHoldsNoLongerThanAWindow(t *testing.T) {
+	l := Inferred{Hold: 10 * time.Minute, Rate: 10, Calls: 600, Level: 40, AsStated: true}
+	assert.Equal(t, 40, l.Cap(l.Since.Add(20*second)))
+	assert.Equal(t, 80, l.Cap(l.Since.Add(70*second)))
+	assert.Zero(t, l.Cap(l.Since.Add(140*second)))
+	assert.InDelta(t, 9.8, l.Pace(l.Since.Add(140*second)), 1e-9)
+}
+
+func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
+	p := newPool()
+	p.inFlight, p.peak = 30, 20
+	p.reply(p.send(), success, bucketHeaders(600, 599))
+	p.hitLimit(0, 0)
+	require.True(t, p.Inferred.AsStated)
+	require.Zero(t, p.Inferred.Level)
+
+	p.send()
+	p.hitLimit(0, 200*ms)
+	require.False(t, p.Inferred.AsStated)
+
+	p.wait(5 * second)
+	for range 40 {
+		p.send()
+	}
+	p.hitLimit(0, 0)
+	assert.True(t, p.Inferred.AsStated)
+	assert.Equal(t, 29, p.Inferred.Cap(p.now()))
+}
