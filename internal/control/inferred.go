@@ -122,7 +122,7 @@ func (s *State) infer(f *Feedback, run int64) {
 	}
 
 	if isRate && recent && l.disproved(f, since) {
-		*l = Inferred{}
+		l.drop()
 		return
 	}
 
@@ -150,16 +150,26 @@ func (s *State) infer(f *Feedback, run int64) {
 	if since.refusals > maxCleanRefusals && !asStated {
 		l.Hold = min(l.Hold, longestHold)
 	}
-	if f.Previous == 0 && recent && since.scattered == 0 && f.throttled() && l.explainsWait(&f.Verdict) {
+	if f.Previous == 0 && recent && since.scattered == 0 && f.throttled() && s.explainsWait(f) {
 		s.obey(f)
 	}
 }
 
 // explainsWait reports whether a reply names a wait, and one that the rate accounts for.
 // A longer one may be a stray, so it pauses the pool only if the next call is refused too.
-func (l *Inferred) explainsWait(v *dialect.Verdict) bool {
-	least := v.Wait - v.WaitGrain
-	return least > 0 && l.Rate*least.Seconds() <= overdueCalls
+func (s *State) explainsWait(f *Feedback) bool {
+	least := f.Verdict.Wait - f.Verdict.WaitGrain
+	return least > 0 && !s.overdue(f, least)
+}
+
+// overdue reports whether the rate would have made room for the call well within a wait.
+// A large prompt may need the room of several.
+func (s *State) overdue(f *Feedback, wait time.Duration) bool {
+	calls := 1.0
+	if usual := s.Alarm.UsualSize; usual > 0 {
+		calls = max(1, f.size()/usual)
+	}
+	return s.Inferred.Rate*wait.Seconds() > overdueCalls*calls
 }
 
 // disproved counts an alarm for or against a pace that is well founded, and reports whether
@@ -244,12 +254,8 @@ func (l *Inferred) evidence(f *Feedback, since span, tested, agrees bool) time.D
 	return evidence
 }
 
-// checkRefill drops the limit if nothing has been accepted for longer than its rate explains.
-func (l *Inferred) checkRefill(shut time.Duration) {
-	if l.Calls > 0 && l.Rate*shut.Seconds() > overdueCalls {
-		*l = Inferred{Size: l.Size}
-	}
-}
+// drop gives the limit up, but not what is known of its unit.
+func (l *Inferred) drop() { *l = Inferred{Size: l.Size} }
 
 // withdraw takes a call that has turned out to be refused out of the last measurement.
 func (l *Inferred) withdraw() {

@@ -411,3 +411,10 @@ func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
 	assert.True(t, p.Inferred.AsStated)
 	assert.Equal(t, 29, p.Inferred.Cap(p.now()))
 }
+
+func TestLargePromptIsOverdueLater(t *testing.T) {
+	p := newPool()
+	p.Inferred.Rate, p.Alarm.UsualSize, p.size = 1, 100, 300
+	assert.False(t, p.overdue(p.send(), 5*second))
+	assert.True(t, p.overdue(p.send(), 7*second))
+}

@@ -170,8 +170,9 @@ func (s *State) pause(f *Feedback) {
 	if p.Began == 0 || !s.Alarm.allRefused() {
 		p.Began = f.At
 	}
-	if f.throttled() && !s.Window.Confirmed && s.Alarm.accepted() == 0 {
-		s.Inferred.checkRefill(f.At.Sub(s.Alarm.Last.At))
+	shut := f.throttled() && s.Alarm.accepted() == 0 && s.overdue(f, f.At.Sub(s.Alarm.Last.At))
+	if shut && s.Inferred.Calls > 0 && !s.Window.Confirmed {
+		s.Inferred.drop() // it is not the rate that refuses calls
 	}
 	lasted := f.At.Sub(p.Began)
 	s.obey(f)
