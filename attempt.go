@@ -133,7 +133,7 @@ func (c *call) refused(x *exchange, resp *http.Response, now time.Time) outcome 
 		stated := len(r.Limits)
 		r.Limits = dialect.BodyLimits(r.Limits, text)
 		r.FromBody = len(r.Limits) - stated
-		if verdict.Inferred && m.permit.Slides(verdict.Wait-verdict.WaitGrain) {
+		if verdict.Inferred && m.permit.Slides(r.Limits) {
 			verdict.Wait, verdict.WaitGrain = 0, 0 // there will be room sooner, which backoff finds
 		}
 	}

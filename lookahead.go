@@ -25,7 +25,8 @@ type lookahead struct {
 	signals chan signal // has room for one of each, so that no sender waits
 }
 
-// A source is shown the result of each of its Reads once, on the goroutine that uses the lookahead.
+// A source is the body that is being read. Its read may run on another goroutine; see gets
+// each result once, on the caller's.
 type source interface {
 	read(p []byte) (int, error)
 	see(p []byte, err error)

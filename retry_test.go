@@ -151,6 +151,26 @@ func TestRetryAfter(t *testing.T) {
 	}
 }
 
+func TestTheResetOfASlidingWindowIsNotWaitedFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		provider := fakellm.New(fakellm.Config{Quotas: []fakellm.Quota{{Limit: 600, Shape: fakellm.SlidingWindow}}})
+		r := newRig(t, provider, resolver.Config{})
+		for range 3 {
+			require.Equal(t, 200, r.chat().status)
+			time.Sleep(5 * time.Second)
+		}
+		provider.Script(fakellm.Reply{Status: 429, Header: http.Header{
+			"X-Ratelimit-Limit-Requests":     {"600"},
+			"X-Ratelimit-Remaining-Requests": {"0"},
+			"X-Ratelimit-Reset-Requests":     {"45s"},
+		}})
+		began := time.Now()
+		assert.Equal(t, 200, r.chat().status)
+		assert.Len(t, r.attempts(), 5)
+		assert.LessOrEqual(t, time.Since(began), time.Second)
+	})
+}
+
 func TestAWaitPastTheDeadlineIsNotSlept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, _ := scripted(t, fakellm.Reply{Status: 429, Header: header("Retry-After", "20")})

@@ -59,7 +59,7 @@ func TestACallIsNotShedWhileThereIsRoomToSendIt(t *testing.T) {
 }
 
 // Calls come four times as fast as they can be served, and each takes longer than the first in the queue has left.
-func TestCallsThatMeetTheirDeadlinesShowHowMuchTimeIsNeeded(t *testing.T) {
+func TestCallsThatAreCutOffShowHowMuchTimeIsNeeded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		provider := fakellm.New(fakellm.Config{Latency: 8 * time.Second})
 		provider.Script(fakellm.Reply{Status: 429, Header: header("Retry-After", "15")})

@@ -89,7 +89,7 @@ const (
 	// A pool that takes no call in the time of overdueCalls is down, and not at its rate.
 	overdueCalls = 2
 
-	// maxFailures is how often a pace may fail to prevent an alarm. A quota that is cut does that once.
+	// A pace is dropped when it has failed to prevent maxFailures alarms. A quota that is cut causes one.
 	maxFailures = 3
 
 	// longestSlice is the longest part of a minute by which its quota may be enforced.

@@ -24,7 +24,7 @@ type Inferred struct {
 	Size float64 `json:"size,omitzero"`
 
 	AsStated bool `json:"asStated,omitzero"` // Rate is the one that headers state
-	Failures int  `json:"failures,omitzero"` // alarms within the pace that lowered it, less those beyond it
+	Failures int  `json:"failures,omitzero"` // alarms that lowered the pace although we kept to it; one in a test takes one off
 
 	Level  int  `json:"level,omitzero"`  // the most calls that were served at once, up to the last alarm
 	Before int  `json:"before,omitzero"` // and up to the one before
@@ -57,7 +57,7 @@ func (l *Inferred) capOnly() bool {
 func (l *Inferred) Cap(now store.Time) int {
 	hold := l.Hold
 	if !l.capOnly() {
-		hold = min(hold, longestWindow) // it was the rate that earned a longer one
+		hold = min(hold, longestWindow) // a longer hold was earned by the rate, and says nothing of the cap
 	}
 	return int(min(float64(l.Level)*loosened(now.Sub(l.Since), hold), NoLimit))
 }
@@ -225,7 +225,7 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Before, l.Peak = l.Level, f.Peak
 	if l.AsStated && l.Before == 0 {
-		l.AtPeak = false // until that rate has failed, a cap would keep it from being tried
+		l.AtPeak = false // that rate is tried without a cap first, which could keep us from reaching it
 		return
 	}
 	l.Level = max(f.level-1, f.Peak)

@@ -15,6 +15,7 @@ import (
 type Meter struct {
 	Latency   time.Duration // the mean; 0 until a call has ended
 	deviation time.Duration // from that
+	cutOff    time.Time     // when a deadline last cut a call off
 
 	peak      int   // the most calls at once that were served
 	peakAfter int64 // of the attempts after this one
@@ -84,10 +85,10 @@ func (s *State) checkMaxTokens(limit *dialect.Limit, f *Feedback) {
 		return
 	}
 	used, whole := limit.Limit-limit.Remaining, float64(q.Reserved.Input)+q.maxTokens
-	hadNoRoom := func(l dialect.Limit) bool { return l.Remaining >= 0 && l.Remaining < need(&l, f) }
+	empty := func(l dialect.Limit) bool { return hadNoRoom(&l, q) }
 	switch {
 	case f.throttled():
-		if limit.Remaining < whole && !slices.ContainsFunc(f.Limits, hadNoRoom) {
+		if limit.Remaining < whole && !slices.ContainsFunc(f.Limits, empty) {
 			s.deductMaxTokens(true) // the rest of the call would have fitted
 		}
 	case f.Refused():
@@ -108,7 +109,7 @@ func (s *State) deductMaxTokens(deducted bool) {
 // Admitted notes a call that is about to be sent.
 func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp) {
 	switch age := stamp.At.Sub(m.newer.At); {
-	case stamp.Epoch != m.newer.Epoch: // all that a new instance has to go by is the pool's life
+	case stamp.Epoch != m.newer.Epoch: // a new instance goes by the pool's whole life
 		m.older, m.newer = store.Stamp{At: stamp.Epoch}, *stamp
 	case age > 2*usualSpan:
 		m.older, m.newer = *stamp, *stamp
@@ -124,8 +125,11 @@ func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp) {
 
 // UsualRate returns the calls a second that the pool has had accepted in the last few minutes.
 func (m *Meter) UsualRate(latest *store.Stamp) float64 {
-	calls := accepted(latest, store.Requests) - accepted(&m.older, store.Requests)
-	return max(0, calls) / max(time.Minute, latest.At.Sub(m.older.At)).Seconds()
+	since := func(then *store.Stamp) float64 {
+		calls := accepted(latest, store.Requests) - accepted(then, store.Requests)
+		return calls / max(time.Minute, latest.At.Sub(then.At)).Seconds()
+	}
+	return max(0, since(&m.older), since(&m.newer)) // the pool may have been idle between the two
 }
 
 // Served notes that the attempt with the given stamp was accepted.
@@ -152,10 +156,14 @@ func (m *Meter) Finished(took time.Duration) {
 	m.deviation = blend(m.deviation, (took - m.Latency).Abs())
 }
 
-// CutOff notes a call that met its deadline after the time given. It doubles TimeNeeded if
-// the call had that much, since no answer may ever come to show how long they now take.
-func (m *Meter) CutOff(took time.Duration) {
-	needed := 2*min(took, m.TimeNeeded()) + time.Second
+// CutOff notes a call that its deadline has cut off. It about doubles TimeNeeded if the call
+// had that much, since no answer may ever come to show how long they now take.
+func (m *Meter) CutOff(admitted, now time.Time) {
+	if admitted.Before(m.cutOff) {
+		return // calls that were in flight together say the same
+	}
+	m.cutOff = now
+	needed := 2*min(now.Sub(admitted), m.TimeNeeded()) + time.Second
 	m.deviation = max(m.deviation, (needed-m.Latency)/deviations)
 }
 

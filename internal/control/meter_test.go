@@ -79,14 +79,21 @@ func TestUsualRateIsThatOfTheLastFewMinutes(t *testing.T) {
 	assert.InDelta(t, 329.0/300, usualAfter(300, second), 1e-9)
 	assert.InDelta(t, 1, usualAfter(100, second), 1e-9, "the burst is forgotten")
 	assert.Zero(t, usualAfter(1, 7*time.Minute), "and all is, after a rest")
+
+	p.wait(10 * time.Hour)
+	p.meter = Meter{}
+	assert.InDelta(t, 10, usualAfter(1000, 100*ms), 1e-9, "in a new instance of an old pool")
 }
 
 func TestCallsThatAreCutOffRaiseTheTimeNeeded(t *testing.T) {
 	var m Meter
+	now := time.Unix(0, 0)
 	for _, step := range []struct{ took, needed time.Duration }{
 		{100 * ms, second}, {second, 3 * second}, {500 * ms, 3 * second}, {time.Hour, 7 * second},
 	} {
-		m.CutOff(step.took)
+		now = now.Add(step.took)
+		m.CutOff(now.Add(-step.took), now)
+		m.CutOff(now.Add(-step.took), now) // which was in flight with it
 		assert.Equal(t, step.needed, m.TimeNeeded(), "after one of %v", step.took)
 	}
 }

@@ -25,8 +25,8 @@ type HeaderQuota struct {
 	// limit, or notStated. It is believed if the next reply agrees.
 	Disputed float64 `json:"disputed,omitzero"`
 
-	// Raised is set if Limit replaced a lower one. That may be another upstream's, behind a
-	// gateway, so only a refusal can bring it back.
+	// Raised is set if Limit replaced a lower limit. A gateway may alternate between the
+	// headers of two keys, so for a while only a 429 can restore the lower one.
 	Raised bool `json:"raised,omitzero"`
 
 	Shape        Shape   `json:"shape,omitzero"`
@@ -72,12 +72,21 @@ func (s *State) statedRate(now store.Time) float64 {
 	return 0
 }
 
-// Slides reports whether a reset that is so far away may be a sliding window's. That is
-// when its newest call expires, which says nothing of when there will be room for one more.
-func (s *State) Slides(reset time.Duration) bool {
-	return slices.ContainsFunc(s.Quotas[:store.Units], func(q HeaderQuota) bool {
-		return q.Shape == Sliding && q.ShapeKnown && reset <= q.Window
-	})
+// Slides reports whether it is sliding windows, and no other quota, that a 429's limits show
+// to be empty. Their reset is when the newest call expires, and one call fits much sooner.
+func (s *State) Slides(limits []dialect.Limit, call *Quote) (slides bool) {
+	for i := range limits {
+		limit := &limits[i]
+		if limit.Unit == dialect.Concurrency || !hadNoRoom(limit, call) {
+			continue
+		}
+		q := &s.Quotas[slotOf(limit)]
+		if q.Shape != Sliding || !q.ShapeKnown || q.Window > longWindow {
+			return false
+		}
+		slides = true
+	}
+	return slides
 }
 
 // slotOf returns the index of a limit in [State.Quotas].
@@ -118,7 +127,7 @@ func (s *State) readQuotas(f *Feedback, out *Corrections) (empty bool) {
 			continue
 		}
 		s.checkMaxTokens(limit, f)
-		if !fromBody && f.throttled() && limit.Remaining < need(limit, f) {
+		if !fromBody && f.throttled() && hadNoRoom(limit, &f.Quote) {
 			empty = true
 			q.giveWay(f, &s.Alarm)
 		}
@@ -147,20 +156,22 @@ func (s *State) readConcurrency(stated int, f *Feedback) {
 	}
 }
 
-// need returns the remainder under which a quota may have had no room for the call.
-func need(limit *dialect.Limit, f *Feedback) float64 {
-	if limit.Unit == dialect.Requests {
-		return 1
-	}
+// hadNoRoom reports whether a quota's remainder may have been too small for the call.
+func hadNoRoom(limit *dialect.Limit, call *Quote) bool {
 	const estimateError = 1.5
-	return max(1, estimateError*f.Quote.Cost[limit.Unit]) + limit.Grain
+	need := 1.0
+	if limit.Unit != dialect.Requests && limit.Unit != dialect.Concurrency {
+		need = max(1, estimateError*call.Cost[limit.Unit]) + limit.Grain
+	}
+	return limit.Remaining >= 0 && limit.Remaining < need
 }
 
 // believe reports whether a reply's limit describes this quota. One that contradicts
 // earlier replies may be a stray from another upstream, so it takes two in a row.
 func (q *HeaderQuota) believe(limit *dialect.Limit, fromBody bool, f *Feedback) bool {
 	known := q.inHeaders(f.At)
-	needsRefusal := known && q.Raised && limit.Limit < q.Limit && !f.throttled()
+	justRaised := known && q.Raised && f.At.Sub(q.Since) < longWindow
+	needsRefusal := justRaised && limit.Limit < q.Limit && !f.throttled()
 	sameWindow := func(other dialect.Limit) bool { return other.Unit == limit.Unit && other.Window == q.Window }
 	switch {
 	case fromBody:
@@ -290,7 +301,7 @@ func (q *HeaderQuota) observe(slot int, limit *dialect.Limit, changed bool, f *F
 // giveWay leaves more of a quota to other clients, after it was found empty. The level of
 // an empty quota does not show how much they take.
 func (q *HeaderQuota) giveWay(f *Feedback, a *Alarm) {
-	stillDry := q.Shape == Sliding && a.followsRefusal(f) // as after a burst, whoever sent it
+	stillDry := q.Shape == Sliding && a.followsRefusal(f) // which may be due to a burst of our own
 	if q.Shape != Fixed && q.Window <= longWindow && f.Stamp.At > q.Since && !stillDry {
 		q.ExternalRate += (mostExternal*q.rate() - q.ExternalRate) * meanWeight
 		q.Since = f.At // calls in flight will only say the same

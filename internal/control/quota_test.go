@@ -100,8 +100,10 @@ func slidingPool() *pool {
 
 func TestSlidingWindowIsKnownUnderALightLoad(t *testing.T) {
 	p := slidingPool()
-	assert.True(t, p.Slides(time.Minute))
-	assert.False(t, p.Slides(time.Hour), "that is another quota's reset")
+	tokens := dialect.Limit{Unit: dialect.Tokens, Limit: 60_000, Window: time.Minute}
+	assert.True(t, p.Slides([]dialect.Limit{slidingHeaders(600, 0)}, &Quote{}))
+	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(600, 500)}, &Quote{}), "it has room")
+	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(600, 0), tokens}, &Quote{}), "another quota is empty too")
 }
 
 func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {
@@ -120,6 +122,15 @@ func TestSlidingWindowThatStaysEmptyPausesThePool(t *testing.T) {
 		assert.Equal(t, want, p.paused())
 	}
 	assert.InDelta(t, 0.9, p.Quotas[store.Requests].ExternalRate, 1e-9, "it gave way once")
+}
+
+func TestSlidingWindowThatNamesAWaitIsPausedNoLonger(t *testing.T) {
+	p := slidingPool()
+	for range 6 {
+		p.reply(p.send(), throttledFor(second), slidingHeaders(600, 0))
+		require.Equal(t, second, p.paused())
+		p.wait(second)
+	}
 }
 
 func TestWindowEndsWithinItsLength(t *testing.T) {
@@ -231,7 +242,7 @@ func TestRemainderThatIsStuckAtZeroShowsNoOtherClient(t *testing.T) {
 	assert.InDelta(t, 10, p.bucket(mirrorBucket).Rate, 1e-9)
 }
 
-func TestLowerLimitComesBackOnlyWithARefusal(t *testing.T) {
+func TestLowerLimitComesBackWithARefusalOrInTime(t *testing.T) {
 	p := newPool()
 	state := func(limit float64, verdict dialect.Verdict) float64 {
 		for range 2 {
@@ -244,4 +255,10 @@ func TestLowerLimitComesBackOnlyWithARefusal(t *testing.T) {
 	assert.InDelta(t, 600, state(600, success), 0)
 	assert.InDelta(t, 600, state(20, success), 0)
 	assert.InDelta(t, 20, state(20, throttled), 0)
+
+	assert.InDelta(t, 600, state(600, success), 0)
+	p.wait(9 * time.Minute)
+	assert.InDelta(t, 600, state(20, success), 0)
+	p.wait(time.Minute)
+	assert.InDelta(t, 20, state(20, success), 0)
 }

@@ -88,7 +88,7 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64) {
 	a := &s.Alarm
 	switch {
-	case empty && !repeats && a.followsRefusal(f) && s.Slides(f.Verdict.Wait):
+	case empty && !repeats && a.followsRefusal(f) && f.Verdict.Wait == 0 && s.Slides(f.Limits, &f.Quote):
 		return nothingAccepted, 0 // only backoff can find when it has room again
 	case empty:
 		return quotaEmpty, 0

@@ -134,10 +134,13 @@ func TestWindowThatWasShutForAMinuteIsNotProbedSoon(t *testing.T) {
 }
 
 func TestIncidentIsNotTakenForAWindow(t *testing.T) {
-	p := newPool()
-	p.play(100*ms, answers(600))
-	for range 3 {
-		p.burst(6, 55*second, time.Minute)
+	for before, confirmed := range map[int]bool{0: true, 600: false} {
+		p := newPool()
+		p.play(0, answers(before))
+		p.wait(time.Minute)
+		for range 3 {
+			p.burst(6, 55*second, time.Minute)
+		}
+		assert.Equal(t, confirmed, p.Window.Confirmed, "after a minute of %d calls", before)
 	}
-	assert.False(t, p.Window.Confirmed)
 }

@@ -22,8 +22,8 @@ func (permit *Permit) beginJob(w *waiter, now time.Time) {
 	permit.deadline, p.jobs[w.deadline] = w.deadline, w.arrival
 }
 
-// overdue reports whether the call came from a standing queue, and has met its deadline.
-func (permit *Permit) overdue(now time.Time) bool {
+// pastDeadline reports whether the call came from a standing queue, and has run out of time.
+func (permit *Permit) pastDeadline(now time.Time) bool {
 	return !permit.deadline.IsZero() && !now.Before(permit.deadline)
 }
 

@@ -62,11 +62,11 @@ func (permit *Permit) LastAccepted() time.Time {
 	return permit.pool.acceptedAt
 }
 
-// Slides is [control.State.Slides] for the permit's pool.
-func (permit *Permit) Slides(reset time.Duration) bool {
+// Slides is [control.State.Slides] for the permit's call.
+func (permit *Permit) Slides(limits []dialect.Limit) bool {
 	permit.engine.mu.Lock()
 	defer permit.engine.mu.Unlock()
-	return permit.pool.state.Slides(reset)
+	return permit.pool.state.Slides(limits, &permit.quote)
 }
 
 // Release frees the permit's slot. Doing so again does nothing.
@@ -157,8 +157,8 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	}
 	if permit.served && r.Finished {
 		p.meter.Finished(now.Sub(permit.admitted))
-	} else if r.Release && permit.overdue(now) {
-		p.meter.CutOff(now.Sub(permit.admitted))
+	} else if r.Release && permit.pastDeadline(now) {
+		p.meter.CutOff(permit.admitted, now)
 	}
 
 	withheld := r.Judged && permit.keepApartLocked(r.Verdict.Kind)
