@@ -139,7 +139,7 @@ func bucketHeaders(limit, remaining float64) dialect.Limit {
 	return dialect.Limit{Limit: limit, Remaining: remaining, Window: time.Minute, Reset: seconds(60 * (limit - remaining) / limit)}
 }
 
-// slidingHeaders describes a sliding minute of requests, just after a call.
-func slidingHeaders(limit, remaining float64) dialect.Limit {
-	return dialect.Limit{Limit: limit, Remaining: remaining, Window: time.Minute, Reset: time.Minute}
+// slidingHeaders describes a sliding minute of 600 requests, just after a call.
+func slidingHeaders(remaining float64) dialect.Limit {
+	return dialect.Limit{Limit: 600, Remaining: remaining, Window: time.Minute, Reset: time.Minute}
 }

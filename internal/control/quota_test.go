@@ -74,7 +74,7 @@ func TestSlidingWindowAllowsABurstOfWhatIsLeft(t *testing.T) {
 	p := newPool()
 	for i := range 100 {
 		p.wait(20 * ms)
-		p.reply(p.send(), success, slidingHeaders(600, float64(599-i)))
+		p.reply(p.send(), success, slidingHeaders(float64(599-i)))
 	}
 	require.Equal(t, Sliding, p.Quotas[store.Requests].Shape)
 	assert.InDelta(t, 9.9, p.bucket(evenBucket).Rate, 1e-9)
@@ -92,25 +92,25 @@ func TestSlidingWindowAllowsABurstOfWhatIsLeft(t *testing.T) {
 // slidingPool returns a pool that has had two calls, of a sliding minute's 600.
 func slidingPool() *pool {
 	p := newPool()
-	p.reply(p.send(), success, slidingHeaders(600, 599))
+	p.reply(p.send(), success, slidingHeaders(599))
 	p.wait(second)
-	p.reply(p.send(), success, slidingHeaders(600, 598))
+	p.reply(p.send(), success, slidingHeaders(598))
 	return p
 }
 
 func TestSlidingWindowIsKnownUnderALightLoad(t *testing.T) {
 	p := slidingPool()
 	tokens := dialect.Limit{Unit: dialect.Tokens, Limit: 60_000, Window: time.Minute}
-	assert.True(t, p.Slides([]dialect.Limit{slidingHeaders(600, 0)}, &Quote{}))
-	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(600, 500)}, &Quote{}), "it has room")
-	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(600, 0), tokens}, &Quote{}), "another quota is empty too")
+	assert.True(t, p.Slides([]dialect.Limit{slidingHeaders(0)}, &Quote{}))
+	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(500)}, &Quote{}), "it has room")
+	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(0), tokens}, &Quote{}), "another quota is empty too")
 }
 
 func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {
 	p := slidingPool()
 	p.Quotas[store.Requests].ExternalRate = 6
 	p.wait(3 * second)
-	p.reply(p.send(), success, slidingHeaders(600, 314))
+	p.reply(p.send(), success, slidingHeaders(314))
 	assert.InDelta(t, 4, p.Quotas[store.Requests].ExternalRate, 1e-9, "5 a second are to spare, over 7.5 s")
 }
 
@@ -118,7 +118,7 @@ func TestSlidingWindowThatStaysEmptyPausesThePool(t *testing.T) {
 	p := slidingPool()
 	for _, want := range []time.Duration{0, 500 * ms, second, 2 * second} {
 		p.wait(max(ms, p.paused()))
-		p.reply(p.send(), throttled, slidingHeaders(600, 0))
+		p.reply(p.send(), throttled, slidingHeaders(0))
 		assert.Equal(t, want, p.paused())
 	}
 	assert.InDelta(t, 0.9, p.Quotas[store.Requests].ExternalRate, 1e-9, "it gave way once")
@@ -127,7 +127,7 @@ func TestSlidingWindowThatStaysEmptyPausesThePool(t *testing.T) {
 func TestSlidingWindowThatNamesAWaitIsPausedNoLonger(t *testing.T) {
 	p := slidingPool()
 	for range 6 {
-		p.reply(p.send(), throttledFor(second), slidingHeaders(600, 0))
+		p.reply(p.send(), throttledFor(second), slidingHeaders(0))
 		require.Equal(t, second, p.paused())
 		p.wait(second)
 	}
@@ -136,7 +136,7 @@ func TestSlidingWindowThatNamesAWaitIsPausedNoLonger(t *testing.T) {
 func TestWindowEndsWithinItsLength(t *testing.T) {
 	for reset, want := range map[time.Duration]time.Duration{30 * second: 31 * second, 60 * second: 60 * second, 62 * second: 63 * second} {
 		p := newPool()
-		limit := slidingHeaders(600, 599)
+		limit := slidingHeaders(599)
 		limit.Reset, limit.ResetGrain = reset, second
 		p.reply(p.send(), success, limit)
 		assert.Equal(t, want+150*ms, p.out.Observations[0].Reset.Sub(p.now()), "with a reset of %v", reset)
@@ -146,7 +146,7 @@ func TestWindowEndsWithinItsLength(t *testing.T) {
 func TestFixedWindowIsSpentEarlyButInOrder(t *testing.T) {
 	p := newPool()
 	for i := range 100 {
-		headers := slidingHeaders(600, float64(599-i))
+		headers := slidingHeaders(float64(599 - i))
 		headers.Reset -= time.Duration(i) * 20 * ms
 		p.reply(p.send(), success, headers)
 		p.wait(20 * ms)
