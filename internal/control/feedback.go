@@ -46,7 +46,7 @@ type Feedback struct {
 	BusySince store.Time    // when this instance last took up the pool after a rest
 	Peak      int           // the most calls at once that were served since the last alarm
 	Latency   time.Duration // the mean; 0 if no call has ended
-	UsualRate float64       // calls a second that were accepted in the last few minutes
+	UsualRate float64       // for a refusal, the calls a second that were accepted in the last few minutes
 
 	level int // the calls in flight with the attempt, without those that were refused
 }

@@ -24,7 +24,7 @@ type Inferred struct {
 	Size float64 `json:"size,omitzero"`
 
 	AsStated bool `json:"asStated,omitzero"` // Rate is the one that headers state
-	Failures int  `json:"failures,omitzero"` // alarms that lowered the pace although we kept to it; one in a test takes one off
+	Failures int  `json:"failures,omitzero"` // alarms that lowered the pace although we kept to it, less those that came beyond it
 
 	Level  int  `json:"level,omitzero"`  // the most calls that were served at once, up to the last alarm
 	Before int  `json:"before,omitzero"` // and up to the one before
@@ -40,6 +40,7 @@ func (l *Inferred) factor(now store.Time) float64 {
 	return loosened(now.Sub(l.Since), l.Hold)
 }
 
+// loosened returns the factor of a limit that has been held for a time: 2 after hold, and 0 after twice that.
 func loosened(elapsed, hold time.Duration) float64 {
 	if elapsed >= 2*hold {
 		return 0
@@ -121,7 +122,7 @@ func (s *State) infer(f *Feedback, run int64) {
 		return
 	}
 
-	if isRate && recent && l.disproved(f, since) {
+	if isRate && recent && l.disproved(f, since, tested) {
 		l.drop()
 		return
 	}
@@ -174,10 +175,10 @@ func (s *State) overdue(f *Feedback, wait time.Duration) bool {
 
 // disproved counts an alarm for or against a pace that is well founded, and reports whether
 // that has failed too often. Lowering it each time would chase an outage that recurs.
-func (l *Inferred) disproved(f *Feedback, since span) bool {
+func (l *Inferred) disproved(f *Feedback, since span, tested bool) bool {
 	lower := since.calls < (1-paceMargin)*l.Rate*since.elapsed.Seconds()
 	switch {
-	case l.tested(f):
+	case tested:
 		l.Failures = max(0, l.Failures-1)
 	case lower && l.Calls >= cleanRun && l.Pace(f.At) > 0 && since.calls >= refillCalls:
 		l.Failures++
@@ -225,7 +226,7 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Before, l.Peak = l.Level, f.Peak
 	if l.AsStated && l.Before == 0 {
-		l.AtPeak = false // that rate is tried without a cap first, which could keep us from reaching it
+		l.AtPeak = false // try that rate without a cap first: a cap could keep us from reaching it
 		return
 	}
 	l.Level = max(f.level-1, f.Peak)

@@ -182,7 +182,8 @@ func (q *HeaderQuota) findShape(then, now *Reading, limit *dialect.Limit, tolera
 func (q *HeaderQuota) findExternalRate(then, now *Reading, noise float64) {
 	elapsed := now.At.Sub(then.At).Seconds()
 	missing := then.Level + q.rate()*elapsed - (now.Taken - then.Taken) - now.Level
-	stuckAtZero := max(then.Level, now.Level) == 0 && now.Refused == then.Refused // so the header is wrong
+	// A remainder that stays at 0 while calls succeed is wrong, and shows no other client.
+	stuckAtZero := max(then.Level, now.Level) == 0 && now.Refused == then.Refused
 	if missing < noise || q.Window > longWindow || stuckAtZero {
 		missing = 0
 	}

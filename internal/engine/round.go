@@ -289,7 +289,9 @@ func (pt *part) applyFeedback(now time.Time) (touched bool) {
 		f.At, f.Latest, f.Latency = p.clock(f.Time), p.stamp, p.meter.Latency
 		f.BusySince, f.Peak = p.clock(p.busySince), p.meter.Peak(s)
 		f.Latest.Refused += out.Refused
-		f.UsualRate = p.meter.UsualRate(&f.Latest)
+		if f.Refused() {
+			f.UsualRate = p.meter.UsualRate(&f.Latest)
+		}
 		f.InFlight = max(0, p.stamp.InFlight-p.stated) + f.own
 		f.Idle = f.InFlight <= 1 && now.Sub(p.acceptedAt) > control.Lately
 		f.Contended = p.peers > 1 && p.waiting > 0
