@@ -33,24 +33,34 @@ func runeWeight(r rune) int {
 
 // weigh takes UTF-8.
 func weigh(s []byte) (weight int) {
-	const highBits = 0x8080808080808080
-	le := binary.LittleEndian
 	for len(s) > 0 {
-		for len(s) >= 32 && (le.Uint64(s)|le.Uint64(s[8:])|le.Uint64(s[16:])|le.Uint64(s[24:]))&highBits == 0 {
-			weight, s = weight+32, s[32:]
-		}
-		for len(s) >= 8 && le.Uint64(s)&highBits == 0 {
-			weight, s = weight+8, s[8:]
-		}
-		for len(s) > 0 && s[0] < utf8.RuneSelf {
-			weight, s = weight+1, s[1:]
-		}
+		n := countASCII(s)
+		weight, s = weight+n, s[n:]
 		for len(s) > 0 && s[0] >= utf8.RuneSelf {
 			r, size := utf8.DecodeRune(s)
 			weight, s = weight+runeWeight(r), s[size:]
 		}
 	}
 	return weight
+}
+
+// countASCII returns how many bytes at the start of s are ASCII.
+func countASCII(s []byte) (n int) {
+	const highBits = 0x8080808080808080
+	le := binary.LittleEndian
+	for ; n+64 <= len(s); n += 64 {
+		b := s[n : n+64]
+		if (le.Uint64(b)|le.Uint64(b[8:])|le.Uint64(b[16:])|le.Uint64(b[24:])|le.Uint64(b[32:])|le.Uint64(b[40:])|le.Uint64(b[48:])|le.Uint64(b[56:]))&highBits != 0 {
+			break
+		}
+	}
+	for n+8 <= len(s) && le.Uint64(s[n:])&highBits == 0 {
+		n += 8
+	}
+	for n < len(s) && s[n] < utf8.RuneSelf {
+		n++
+	}
+	return n
 }
 
 // weighEscaped takes the inside of a JSON string, and gives the weight of the
