@@ -16,26 +16,27 @@ const flushTimeout = 50 * time.Millisecond
 // A Permit is one attempt at a call, from its admission until its release. It is safe
 // for concurrent use.
 type Permit struct {
-	engine    *Engine
-	pool      *pool
-	own       *pool // that the call named, which may be part of that
-	operation Operation
-	rule      dialect.Rule
-	estimate  dialect.Estimate
-	arrival   arrival
-	deadline  time.Time // of its job, if the pool has noted that
-	previous  int64     // the number of the call's attempt before this one
-	others    []*Permit
+	engine   *Engine
+	pool     *pool
+	own      *pool // that the call named, which may be part of that
+	estimate dialect.Estimate
+	arrival  arrival
+	deadline time.Time // of its job, if the pool has noted that
+	previous int64     // the number of the call's attempt before this one
+	others   []*Permit
 
 	admitted time.Time
 	stamp    store.Stamp
 	quote    control.Quote
 	demand   store.Demand
-	guessed  bool // it counts toward a guessed total
 
-	judged   bool
-	served   bool // the answer has begun
-	released bool // though a borrower may still have its slot
+	// The small fields are together, since each call allocates a Permit.
+	operation Operation
+	rule      dialect.Rule
+	guessed   bool // it counts toward a guessed total
+	judged    bool
+	served    bool // the answer has begun
+	released  bool // though a borrower may still have its slot
 	loan
 	permitBilling
 }
