@@ -133,8 +133,8 @@ func (c *call) refused(x *exchange, resp *http.Response, now time.Time) outcome 
 		stated := len(r.Limits)
 		r.Limits = dialect.BodyLimits(r.Limits, text)
 		r.FromBody = len(r.Limits) - stated
-		if verdict.Inferred && m.permit.Slides(r.Limits) {
-			verdict.Wait, verdict.WaitGrain = 0, 0 // there will be room sooner, which backoff finds
+		if verdict.Inferred && m.permit.ResetMisleads(r.Limits) {
+			verdict.Wait, verdict.WaitGrain = 0, 0 // backoff finds when there is room
 		}
 	}
 	o := judged(resp, verdict)

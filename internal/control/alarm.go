@@ -2,10 +2,8 @@ package control
 
 import (
 	"math"
-	"math/bits"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -14,21 +12,25 @@ import (
 // It is a CUSUM test over attempts in the order sent, which their stamps number. Only
 // refusals are recorded, so a pool that is not refused writes nothing.
 type Alarm struct {
-	Newest    int64  `json:"newest,omitzero"`    // the last attempt that was refused
-	Refused   Bitmap `json:"refused,omitzero"`   // the attempts up to Newest that were
-	Failed    Bitmap `json:"failed,omitzero"`    // those of them that got a server error, and no 429
-	Explained Bitmap `json:"explained,omitzero"` // those that a limit accounts for
+	Newest  int64  `json:"newest,omitzero"`  // the last attempt that was refused
+	Refused Bitmap `json:"refused,omitzero"` // the attempts up to Newest that were
+
+	// Unexplained has those of them that no limit accounts for. 429s and server errors have
+	// separate backgrounds, so that a degraded service does not hide a limit.
+	Unexplained [kinds]Bitmap `json:"unexplained,omitzero"`
 
 	// From is the last attempt that was sent before we last acted. The refusals of it
 	// and those before it are old news.
 	From int64 `json:"from,omitzero"`
 
-	Strikes int  `json:"strikes,omitzero"` // alarms in a row that keeping to the limits did not prevent
 	Last    Mark `json:"last,omitzero"`
+	Strikes int  `json:"strikes,omitzero"` // the evidence so far that keeping to limits does not prevent alarms
 
-	// These are running means.
-	UsualSize float64 `json:"usualSize,omitzero"` // the tokens of an accepted prompt, up to the last alarm
-	Skew      float64 `json:"skew,omitzero"`      // the share by which those that got a 429 were larger
+	// Surprised is the last attempt whose 429 showed an empty quota that earlier replies had
+	// not led us to expect. While such 429s keep coming, it trails the newest by doubtSpan.
+	Surprised int64 `json:"surprised,omitzero"`
+
+	Skew float64 `json:"skew,omitzero"` // the mean share by which prompts that got a 429 were larger than usual
 }
 
 // A Mark is a refusal that set off an alarm: a moment at which the provider had no room.
@@ -53,7 +55,7 @@ func (m *Mark) sentSince(f *Feedback) (calls, tokens float64) {
 
 // inVain reports whether keeping to limits has long failed to prevent alarms.
 func (a *Alarm) inVain() bool {
-	return a.Strikes >= maxStrikes && a.accepted() < cleanRun && float64(a.Last.Refusals) <= mostUnrelated*a.accepted()
+	return a.Strikes >= maxStrikes && float64(a.Last.Refusals) <= mostUnrelated*a.accepted()
 }
 
 // level returns the calls that were in flight at an admission, without those that have
@@ -63,51 +65,35 @@ func (a *Alarm) level(admission, latest *store.Stamp) int {
 	return admission.InFlight - max(0, latest.Refused-admission.Refused-later)
 }
 
-// record notes a refusal. One that is explained is evidence of nothing more.
-func (a *Alarm) record(f *Feedback, explained bool) {
+// record notes a refusal.
+func (a *Alarm) record(f *Feedback) {
 	attempt := f.attempt()
 	if attempt > a.Newest {
 		a.Refused.Shift(attempt - a.Newest)
-		a.Failed.Shift(attempt - a.Newest)
-		a.Explained.Shift(attempt - a.Newest)
+		for kind := range a.Unexplained {
+			a.Unexplained[kind].Shift(attempt - a.Newest)
+		}
 		a.Newest = attempt
 	}
 	a.Refused.Set(a.Newest - attempt)
-	if !f.is(dialect.Throttled) {
-		a.Failed.Set(a.Newest - attempt)
-	}
-	if explained {
-		a.Explained.Set(a.Newest - attempt)
-	}
 	if attempt > a.Last.Attempt {
 		a.Last.Refusals++
 		a.Last.Tokens += f.size()
 	}
 }
 
-// recordSize notes the size of a prompt that got a 429.
-func (a *Alarm) recordSize(tokens float64) {
-	if a.UsualSize > 0 {
-		a.Skew += meanWeight * (tokens/a.UsualSize - 1 - a.Skew)
+// recordSize notes the size of a prompt that got a 429. Until the first alarm, too few
+// have been seen to know the usual size.
+func (a *Alarm) recordSize(f *Feedback) {
+	if f.UsualSize > 0 && a.Last.At != 0 {
+		a.Skew += meanWeight * (f.size()/f.UsualSize - 1 - a.Skew)
 	}
 }
 
-// unexplained returns the refusals of one kind that no limit accounts for. The kinds have
-// separate backgrounds, so that a degraded service does not hide a limit.
-func (a *Alarm) unexplained(failed bool) (b Bitmap) {
-	for i := range b {
-		kind := a.Failed[i]
-		if !failed {
-			kind = ^kind
-		}
-		b[i] = a.Refused[i] &^ a.Explained[i] & kind
-	}
-	return b
-}
-
-// run returns the length of the latest stretch of attempts that holds too many of the
-// given refusals for chance, or 0 if there is none.
-func (a *Alarm) run(unexplained *Bitmap) int64 {
+// run returns the length of the latest stretch of attempts that holds too many unexplained
+// refusals of a kind for chance, or 0 if there is none.
+func (a *Alarm) run(kind kind) int64 {
+	unexplained := &a.Unexplained[kind]
 	known, all := min(a.Newest, BitmapSize), float64(unexplained.Count())
 	refusals, acceptances := 0.0, 0.0
 	for age := range min(a.Newest-a.From, BitmapSize/2) {
@@ -130,9 +116,9 @@ func (a *Alarm) run(unexplained *Bitmap) int64 {
 
 // quiet reports whether no attempt before the newest has lately been refused on its own, as
 // happens by chance. A limit refuses the next attempt too.
-func (a *Alarm) quiet(unexplained *Bitmap) bool {
+func (a *Alarm) quiet(kind kind) bool {
 	for age := int64(1); age < quietRun; age++ {
-		if unexplained.Has(age) && !a.Refused.Has(age-1) && !a.Refused.Has(age+1) {
+		if a.Unexplained[kind].Has(age) && !a.Refused.Has(age-1) && !a.Refused.Has(age+1) {
 			return false
 		}
 	}
@@ -163,57 +149,9 @@ func (a *Alarm) failsAlone(f *Feedback) bool {
 
 // explain takes the refusals of the latest attempts out of the background.
 func (a *Alarm) explain(attempts int64) {
-	for age := range attempts {
-		if a.Refused.Has(age) {
-			a.Explained.Set(age)
-		}
-	}
-}
-
-// BitmapSize is the number of attempts that a [Bitmap] covers.
-const BitmapSize = 256
-
-// A Bitmap has a bit for each of the latest attempts, indexed by age. Older and
-// newer ones read as not set.
-type Bitmap [BitmapSize / 64]uint64
-
-// Set sets a bit.
-func (b *Bitmap) Set(age int64) {
-	if age < BitmapSize {
-		b[age/64] |= 1 << (age % 64)
-	}
-}
-
-// Has reports whether a bit is set.
-func (b *Bitmap) Has(age int64) bool {
-	return age >= 0 && age < BitmapSize && b[age/64]&(1<<(age%64)) != 0
-}
-
-// Between returns the number of bits that are set from one age up to, but without, another.
-func (b *Bitmap) Between(from, to int64) (n int) {
-	for age := max(0, from); age < min(to, BitmapSize); age++ {
-		if b.Has(age) {
-			n++
-		}
-	}
-	return n
-}
-
-// Count returns the number of bits that are set.
-func (b *Bitmap) Count() (n int) {
-	for _, word := range b {
-		n += bits.OnesCount64(word)
-	}
-	return n
-}
-
-// Shift ages every bit by n attempts.
-func (b *Bitmap) Shift(n int64) {
-	old := *b
-	*b = Bitmap{}
-	for age := range BitmapSize - n {
-		if old.Has(age) {
-			b.Set(age + n)
+	for kind := range a.Unexplained {
+		for age := range attempts {
+			a.Unexplained[kind].Clear(age)
 		}
 	}
 }

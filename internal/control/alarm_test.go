@@ -36,24 +36,22 @@ func TestWhatSetsOffAnAlarm(t *testing.T) {
 	}
 }
 
-func throttledAttempt(number int64) *Feedback {
-	return &Feedback{Report: Report{Judged: true, Verdict: throttled}, Stamp: store.Stamp{Taken: store.Cost{float64(number)}}}
-}
-
 func TestHeavyBackgroundDoesNotHideALimit(t *testing.T) {
 	var a Alarm
+	refuse := func(attempt int64) {
+		a.record(&Feedback{Stamp: store.Stamp{Taken: store.Cost{float64(attempt)}}})
+		a.Unexplained[throttles].Set(0)
+	}
 	for attempt := int64(1); attempt <= 300; attempt++ {
 		if attempt%3 != 0 {
-			a.record(throttledAttempt(attempt), false)
+			refuse(attempt)
 		}
 	}
 	a.From = 300
 	refusals := int64(0)
-	for run := int64(0); run == 0; {
+	for a.run(throttles) == 0 {
 		refusals++
-		a.record(throttledAttempt(300+refusals), false)
-		unexplained := a.unexplained(false)
-		run = a.run(&unexplained)
+		refuse(300 + refusals)
 	}
 	assert.EqualValues(t, 8, refusals)
 }

@@ -19,7 +19,12 @@ const (
 	// before those are given up. Measuring a real limit takes up to four.
 	maxStrikes = 6
 
-	// strikeCycle is the alarms in a row after which limits that were given up are tried again.
+	// An alarm counts as fallStrikes if it shows a rate lower by the share clearFall, although
+	// we kept to the pace. A quota that is cut causes one such alarm, and seldom more.
+	fallStrikes = 2
+	clearFall   = 0.05
+
+	// strikeCycle is the count of strikes at which limits that were given up are tried again.
 	strikeCycle = 5 * maxStrikes
 
 	// mostUnrelated is the most refusals for each accepted call that may be unrelated to
@@ -71,8 +76,11 @@ const (
 	shortestSpan    = 2 * time.Second
 	confirmingCalls = 6
 
-	// Two counts of calls at once are the same if they differ by one in levelTolerance.
+	// Two counts of calls at once are the same if they differ by one in levelTolerance, or by the
+	// calls in transit. Each spends up to travelTime there, and they are at most mostInTransit of all.
 	levelTolerance = 32
+	travelTime     = 30 * time.Millisecond
+	mostInTransit  = 0.2
 
 	// capTestPace times the rate under a cap is the pace at which that cap is tested: enough
 	// for one more call to overlap, and little enough to keep calls apart.
@@ -89,9 +97,6 @@ const (
 	// A pool that takes no call in the time of overdueCalls is down, and not at its rate.
 	overdueCalls = 2
 
-	// A pace is dropped when it has failed to prevent maxFailures alarms. A quota that is cut causes one.
-	maxFailures = 3
-
 	// longestSlice is the longest part of a minute by which its quota may be enforced.
 	longestSlice = 10 * time.Second
 
@@ -99,6 +104,9 @@ const (
 	// until that falls to noSkew. In between, either may be chance.
 	clearSkew = 0.5
 	noSkew    = 0.1
+
+	// usualCalls is about how many of the latest calls make up the usual size.
+	usualCalls = 30
 
 	// largePrompt is the size, in usual prompts, for which such a pace saves up before it is sent.
 	largePrompt = 3
@@ -173,6 +181,14 @@ const (
 
 	// slidingMargin is the share of a sliding window that an even pace leaves unused.
 	slidingMargin = 0.01
+
+	// A 429 that shows a quota empty is a surprise if the share ampleRoom of it should be left.
+	ampleRoom = 0.25
+
+	// Surprises are doubted until doubtRun attempts have passed without one, or the
+	// last doubtSpan have all been refused.
+	doubtRun  = 1000
+	doubtSpan = BitmapSize / 2
 )
 
 // meanWeight is the weight of a new sample in the running means of size and latency.

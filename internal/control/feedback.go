@@ -47,6 +47,7 @@ type Feedback struct {
 	Peak      int           // the most calls at once that were served since the last alarm
 	Latency   time.Duration // the mean; 0 if no call has ended
 	UsualRate float64       // for a refusal, the calls a second that were accepted in the last few minutes
+	UsualSize float64       // for a refusal, the mean tokens of a prompt
 
 	level int // the calls in flight with the attempt, without those that were refused
 }
@@ -73,6 +74,22 @@ func (f *Feedback) Refused() bool { return f.throttled() || f.failed() }
 func (f *Feedback) throttled() bool { return f.is(dialect.Throttled) || f.is(dialect.QuotaSpent) }
 
 func (f *Feedback) failed() bool { return f.is(dialect.Overloaded) || f.is(dialect.Failed) }
+
+// A kind is one of the two sorts of refusal that an [Alarm] counts apart.
+type kind uint8
+
+const (
+	throttles kind = iota
+	failures       // and spent quotas, which no pace would prevent
+	kinds
+)
+
+func (f *Feedback) kind() kind {
+	if f.is(dialect.Throttled) {
+		return throttles
+	}
+	return failures
+}
 
 func (f *Feedback) is(kind dialect.Kind) bool { return f.Judged && !f.Late && f.Verdict.Kind == kind }
 
@@ -110,14 +127,12 @@ func (r *Rules) Apply(s *State, f *Feedback, out *Corrections) {
 
 	// Calls admitted together arrive in any order, so the count at admission may be too low.
 	f.level = max(s.Alarm.level(&f.Stamp, &f.Latest), f.InFlight)
-	empty := s.readQuotas(f, out)
-	switch {
-	case f.Refused():
-		if !empty {
-			s.refund(f, out)
-		}
-		r.refused(s, f, empty, out)
+	if f.Refused() {
+		r.refused(s, f, out)
 		return
+	}
+	s.readQuotas(f, out)
+	switch {
 	case f.Late && f.Judged && f.Verdict.Kind == dialect.Throttled:
 		r.Adaptive.Count429(&s.AdaptiveState, f.At) // the call did run, so it shows no limit
 	case f.is(dialect.Success):

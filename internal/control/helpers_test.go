@@ -62,7 +62,7 @@ func (p *pool) send() *Feedback {
 	cost := store.Cost{store.Requests: 1, store.InputTokens: p.size}
 	p.stamp.Taken[store.Requests]++
 	p.stamp.Taken[store.InputTokens] += p.size
-	p.meter.Admitted(&cost, &p.stamp)
+	p.meter.Admitted(&cost, &p.stamp, false)
 	return &Feedback{
 		Stamp: p.stamp, Quote: Quote{Cost: cost},
 		InFlight: p.inFlight, Peak: p.peak, Idle: p.idle, BusySince: p.stamp.Epoch,
@@ -72,7 +72,8 @@ func (p *pool) send() *Feedback {
 // reply ends an attempt.
 func (p *pool) reply(f *Feedback, verdict dialect.Verdict, limits ...dialect.Limit) {
 	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits}
-	f.At, f.Latest, f.UsualRate = p.now(), p.stamp, p.meter.UsualRate(&p.stamp)
+	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.meter.Latency
+	f.UsualRate, f.UsualSize = p.meter.UsualRate(&p.stamp), p.meter.UsualSize
 	p.out = Corrections{}
 	p.Expire(f.At)
 	p.rules.Apply(&p.State, f, &p.out)

@@ -24,12 +24,9 @@ type Inferred struct {
 	Size float64 `json:"size,omitzero"`
 
 	AsStated bool `json:"asStated,omitzero"` // Rate is the one that headers state
-	Failures int  `json:"failures,omitzero"` // alarms that lowered the pace although we kept to it, less those that came beyond it
 
-	Level  int  `json:"level,omitzero"`  // the most calls that were served at once, up to the last alarm
-	Before int  `json:"before,omitzero"` // and up to the one before
-	Peak   int  `json:"peak,omitzero"`   // as much of Level as replies have confirmed
-	AtPeak bool `json:"atPeak,omitzero"` // the refused call would have been one more than that
+	Level   int  `json:"level,omitzero"`   // the most calls that were served at once, up to the last alarm
+	CapOnly bool `json:"capOnly,omitzero"` // two alarms in a row have shown that Level, so Rate is no limit
 }
 
 // factor returns how far the limit has loosened: 1 at first, and 0 once it is gone.
@@ -49,15 +46,10 @@ func loosened(elapsed, hold time.Duration) float64 {
 	return math.Exp2(age * age * age * age)
 }
 
-// capOnly reports whether two alarms in a row have shown the same cap.
-func (l *Inferred) capOnly() bool {
-	return l.AtPeak && max(l.Level-l.Before, l.Before-l.Level) <= l.Level/levelTolerance
-}
-
 // Cap returns the calls at once that the limit allows, or 0 for any number.
 func (l *Inferred) Cap(now store.Time) int {
 	hold := l.Hold
-	if !l.capOnly() {
+	if !l.CapOnly {
 		hold = min(hold, longestWindow) // a longer hold was earned by the rate, and says nothing of the cap
 	}
 	return int(min(float64(l.Level)*loosened(now.Sub(l.Since), hold), NoLimit))
@@ -66,7 +58,7 @@ func (l *Inferred) Cap(now store.Time) int {
 // Pace returns the calls a second that the limit allows, or 0 for any number.
 func (l *Inferred) Pace(now store.Time) float64 {
 	switch {
-	case !l.capOnly():
+	case !l.CapOnly:
 		return l.Rate * (1 - paceMargin) * l.factor(now)
 	case l.Rate > 0 && l.Cap(now.Add(seconds(capTestLead/l.Rate))) > l.Level:
 		// The cap is being tested, or is about to be. If the extra call went
@@ -97,10 +89,9 @@ func (s *State) sinceLastAlarm(f *Feedback, run int64) span {
 	if size := s.Inferred.Size; size > 0 {
 		calls = tokens / size
 	}
-	unexplained := a.unexplained(!f.is(dialect.Throttled))
 	return span{
 		calls: calls, elapsed: f.At.Sub(last.At), paused: last.Paused,
-		refusals: last.Refusals, scattered: unexplained.Between(run, a.Newest-last.Attempt),
+		refusals: last.Refusals, scattered: a.Unexplained[f.kind()].Between(run, a.Newest-last.Attempt),
 	}
 }
 
@@ -108,8 +99,9 @@ func (s *State) sinceLastAlarm(f *Feedback, run int64) span {
 func (s *State) infer(f *Feedback, run int64) {
 	l := &s.Inferred
 	recent, tested, isRate := s.recentAlarm(f), l.tested(f), f.is(dialect.Throttled)
-	l.chooseUnit(&s.Alarm)
+	l.chooseUnit(s.Alarm.Skew, f.UsualSize)
 	since := s.sinceLastAlarm(f, run)
+	quick := s.Alarm.accepted() < cleanRun
 	s.mark(f)
 
 	switch {
@@ -119,11 +111,6 @@ func (s *State) infer(f *Feedback, run int64) {
 		s.Window.Since = 0 // what failed says nothing of the quota
 	}
 	if isRate && s.inferWindow(f, since.calls, tested) {
-		return
-	}
-
-	if isRate && recent && l.disproved(f, since, tested) {
-		l.drop()
 		return
 	}
 
@@ -145,7 +132,7 @@ func (s *State) infer(f *Feedback, run int64) {
 		l.Rate, l.Calls = 0, 0
 	}
 	l.AsStated = asStated
-	l.measureCap(f, tested, isRate && s.Alarm.Strikes > 0)
+	l.measureCap(f, tested, isRate && quick && s.Alarm.Strikes > 0)
 
 	l.renew(f.At, l.evidence(f, since, tested, agrees), stated)
 	if since.refusals > maxCleanRefusals && !asStated {
@@ -167,33 +154,20 @@ func (s *State) explainsWait(f *Feedback) bool {
 // A large prompt may need the room of several.
 func (s *State) overdue(f *Feedback, wait time.Duration) bool {
 	calls := 1.0
-	if usual := s.Alarm.UsualSize; usual > 0 {
+	if usual := f.UsualSize; usual > 0 {
 		calls = max(1, f.size()/usual)
 	}
 	return s.Inferred.Rate*wait.Seconds() > overdueCalls*calls
 }
 
-// disproved counts an alarm for or against a pace that is well founded, and reports whether
-// that has failed too often. Lowering it each time would chase an outage that recurs.
-func (l *Inferred) disproved(f *Feedback, since span, tested bool) bool {
-	lower := since.calls < (1-paceMargin)*l.Rate*since.elapsed.Seconds()
-	switch {
-	case tested:
-		l.Failures = max(0, l.Failures-1)
-	case lower && l.Calls >= cleanRun && l.Pace(f.At) > 0 && since.calls >= refillCalls:
-		l.Failures++
-	}
-	return l.Failures >= maxFailures
-}
-
 // chooseUnit counts tokens if it is mostly large prompts that are refused. A limit on
 // requests refuses all sizes alike.
-func (l *Inferred) chooseUnit(a *Alarm) {
+func (l *Inferred) chooseUnit(skew, usualSize float64) {
 	switch {
-	case a.Skew < noSkew:
+	case skew < noSkew:
 		l.Size = 0
-	case a.Skew > clearSkew && l.Size == 0:
-		l.Size = a.UsualSize
+	case skew > clearSkew && l.Size == 0:
+		l.Size = usualSize
 	}
 }
 
@@ -224,16 +198,30 @@ func (l *Inferred) measureRate(since span) (agrees bool) {
 // measureCap takes in the calls that were in flight at an alarm. An empty bucket refuses at
 // about the same count each time, too, but goes on to do so while we keep within the limit.
 func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
-	l.Before, l.Peak = l.Level, f.Peak
-	if l.AsStated && l.Before == 0 {
-		l.AtPeak = false // try that rate without a cap first: a cap could keep us from reaching it
-		return
+	before := l.Level
+	if l.AsStated && before == 0 {
+		return // try that rate without a cap first: a cap could keep us from reaching it
 	}
 	l.Level = max(f.level-1, f.Peak)
-	l.AtPeak = !withinLimit && f.level > f.Peak && (f.Peak > 0 || tested && f.level > cleanRun)
+	inTransit := callsInTransit(l.Level, f.Latency)
+	same := max(l.Level-before, before-l.Level) <= max(l.Level/levelTolerance, inTransit)
+	confirmed := f.Peak > 0 || l.CapOnly || tested && f.level > cleanRun
+	atPeak := confirmed && f.level+inTransit > f.Peak
+	excused := l.CapOnly && inTransit > 0 // a known cap may refuse a little under its level
+	l.CapOnly = same && atPeak && (!withinLimit || excused)
 	if withinLimit && f.Peak == 0 && l.Level == 1 {
 		l.Level = 0 // one at a time would keep under any rate, and so never be shown wrong
 	}
+}
+
+// callsInTransit returns how many of the calls in flight may be on their way to or from the
+// provider, which does not count those against its cap.
+func callsInTransit(inFlight int, latency time.Duration) int {
+	if latency == 0 {
+		return 0
+	}
+	share := min(travelTime.Seconds()/latency.Seconds(), mostInTransit)
+	return int(share * float64(inFlight))
 }
 
 // evidence returns for how long the limit that was just measured has been seen to hold.
@@ -246,7 +234,7 @@ func (l *Inferred) evidence(f *Feedback, since span, tested, agrees bool) time.D
 		evidence = max(evidence, l.Hold/2/holdGrowth) // which halves the hold
 	}
 	incident := l.Calls > 0 && f.likeIncident(l.Rate)
-	if incident || !agrees && !l.capOnly() {
+	if incident || !agrees && !l.CapOnly {
 		evidence = min(evidence, shortestSpan)
 	}
 	if !incident && f.is(dialect.Throttled) && since.calls <= refillCalls {

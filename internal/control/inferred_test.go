@@ -112,6 +112,31 @@ func TestSameCapTwiceDropsThePace(t *testing.T) {
 	}
 }
 
+// The provider does not count a call that is on its way, so the same cap refuses at different levels.
+func TestCapAllowsForCallsInTransit(t *testing.T) {
+	for name, c := range map[string]struct {
+		latency time.Duration
+		first   int // and then 20
+		capOnly bool
+	}{
+		"long calls":                {10 * second, 19, false},
+		"a tenth of the way":        {290 * ms, 18, true},
+		"more than that":            {290 * ms, 17, false},
+		"a fifth, of instant calls": {ms, 16, true},
+		"more than a fifth":         {ms, 15, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPool()
+			p.meter.Latency = c.latency
+			for _, served := range []int{c.first, 20} {
+				p.peak, p.inFlight = served, served+1
+				p.hitLimit(100, 5*second)
+			}
+			assert.Equal(t, c.capOnly, p.Inferred.CapOnly)
+		})
+	}
+}
+
 // One call a second, of 2 s each, looks like a cap of 1 if the test sends two together.
 func TestCapIsTestedWithCallsApart(t *testing.T) {
 	p := newPool()
@@ -160,6 +185,22 @@ func TestLimitThatDoesNotHelpIsGivenUpAndTriedAgain(t *testing.T) {
 	}
 	assert.Equal(t, 7, alarmsUntil(false))
 	assert.Equal(t, 24, alarmsUntil(true))
+}
+
+func TestLimitThatWasGivenUpComesBackWhenNearlyAllIsRefused(t *testing.T) {
+	p := atLimit()
+	for p.Inferred.Hold != 0 {
+		p.hitLimit(3, 100*ms)
+	}
+	p.play(0, ".")
+	for range 4 {
+		repeat := p.send() // of one call, so it sets off no alarm
+		repeat.Previous = p.Alarm.Newest
+		p.reply(repeat, throttled)
+	}
+	p.hitLimit(0, 100*ms)
+	assert.Positive(t, p.Inferred.Hold)
+	assert.Zero(t, p.Alarm.Strikes)
 }
 
 func TestPauseCountsTowardTheRateOfABucketOnly(t *testing.T) {
@@ -263,13 +304,13 @@ func TestPaceCountsTokensWhileLargePromptsAreRefused(t *testing.T) {
 	pace := p.bucket(tokenPaceBucket)
 	assert.Equal(t, store.InputTokens, pace.Unit)
 	assert.InDelta(t, 980, pace.Rate, 1, "the refused prompts do not count")
-	assert.InDelta(t, 449, pace.Capacity, 1)
+	assert.InDelta(t, 4*p.Inferred.Size+49, pace.Capacity, 1)
 	assert.Zero(t, p.bucket(paceBucket))
 	rpm, tpm := p.rules.Rates(&p.State, &p.stamp)
 	assert.Zero(t, rpm)
 	assert.InDelta(t, 60*980, tpm, 60)
 
-	assert.Equal(t, 9, alarmsUntil(100, false))
+	assert.Equal(t, 8, alarmsUntil(100, false))
 	assert.InDelta(t, 9.8, p.bucket(paceBucket).Rate, 0.01)
 }
 
@@ -359,16 +400,24 @@ func TestStatedRateIsGivenUpIfFarMoreIsAccepted(t *testing.T) {
 	}
 }
 
-func TestPaceThatKeepsFailingIsDropped(t *testing.T) {
-	p := atLimit()
-	p.hitLimit(50, 5*second)
-	p.hitLimit(50, 5*second)
-	for _, calls := range []int{48, 46} {
-		p.hitLimit(calls, 5*second)
-		require.InDelta(t, float64(calls)/5, p.Inferred.Rate, 0.01)
+func TestPaceThatKeepsFallingIsDropped(t *testing.T) {
+	for name, c := range map[string]struct {
+		calls   []int // in each 5 s, after two with 100
+		dropped bool
+	}{
+		"by 7%, three times":   {[]int{93, 86, 80}, false},
+		"by 7%, four times":    {[]int{93, 86, 80, 74}, true},
+		"by 4% each time":      {[]int{96, 92, 88, 85, 82, 79}, false},
+		"with a rest, between": {[]int{93, 86, 86, 80, 74, 68}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := atLimit()
+			for _, calls := range append([]int{100, 100}, c.calls...) {
+				p.hitLimit(calls, 5*second)
+			}
+			assert.Equal(t, c.dropped, p.Inferred.Pace(p.now()) == 0)
+		})
 	}
-	p.hitLimit(44, 5*second)
-	assert.Zero(t, p.Inferred.Pace(p.now()))
 }
 
 func TestAlarmPausesOnlyForAWaitThatTheRateExplains(t *testing.T) {
@@ -414,7 +463,9 @@ func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
 
 func TestLargePromptIsOverdueLater(t *testing.T) {
 	p := newPool()
-	p.Inferred.Rate, p.Alarm.UsualSize, p.size = 1, 100, 300
-	assert.False(t, p.overdue(p.send(), 5*second))
-	assert.True(t, p.overdue(p.send(), 7*second))
+	p.Inferred.Rate, p.size = 1, 300
+	large := p.send()
+	large.UsualSize = 100
+	assert.False(t, p.overdue(large, 5*second))
+	assert.True(t, p.overdue(large, 7*second))
 }

@@ -72,9 +72,9 @@ func (s *State) statedRate(now store.Time) float64 {
 	return 0
 }
 
-// Slides reports whether it is sliding windows, and no other quota, that a 429's limits show
+// slides reports whether it is sliding windows, and no other quota, that a 429's limits show
 // to be empty. Their reset is when the newest call expires, and one call fits much sooner.
-func (s *State) Slides(limits []dialect.Limit, call *Quote) (slides bool) {
+func (s *State) slides(limits []dialect.Limit, call *Quote) (found bool) {
 	for i := range limits {
 		limit := &limits[i]
 		if limit.Unit == dialect.Concurrency || !hadNoRoom(limit, call) {
@@ -84,9 +84,9 @@ func (s *State) Slides(limits []dialect.Limit, call *Quote) (slides bool) {
 		if q.Shape != Sliding || !q.ShapeKnown || q.Window > longWindow {
 			return false
 		}
-		slides = true
+		found = true
 	}
-	return slides
+	return found
 }
 
 // slotOf returns the index of a limit in [State.Quotas].
@@ -364,7 +364,7 @@ func (q *HeaderQuota) even(slot int, at *store.Stamp, m *Meter) store.Quota {
 		b.Rate *= 1 - math.Min(1, size/q.Limit)/2
 	}
 	b.Capacity = size + max(b.Rate*timerSlack.Seconds(), min(size, q.Limit*slidingMargin/2))
-	if room := q.sureRoom(b.Unit, at) - size; room > 0 {
+	if room := q.room(b.Unit, at) - size; room > 0 && q.ExternalRate == 0 {
 		b.Capacity = max(b.Capacity, q.lead(accepted(at, b.Unit), at.At)+room)
 	}
 	return b
@@ -377,10 +377,10 @@ func (q *HeaderQuota) lead(taken float64, now store.Time) float64 {
 	return max(0, then.Lead+taken-then.Taken-due)
 }
 
-// sureRoom returns what is left of a window even if nothing has come back since it was read.
-func (q *HeaderQuota) sureRoom(unit store.Unit, at *store.Stamp) float64 {
+// room returns what is left of a quota if nothing has come back since it was read, unless all has.
+func (q *HeaderQuota) room(unit store.Unit, at *store.Stamp) float64 {
 	then := &q.Earlier
-	if then.Epoch != at.Epoch || q.ExternalRate > 0 {
+	if then.Epoch != at.Epoch {
 		return 0
 	}
 	level := then.Level

@@ -101,9 +101,9 @@ func slidingPool() *pool {
 func TestSlidingWindowIsKnownUnderALightLoad(t *testing.T) {
 	p := slidingPool()
 	tokens := dialect.Limit{Unit: dialect.Tokens, Limit: 60_000, Window: time.Minute}
-	assert.True(t, p.Slides([]dialect.Limit{slidingHeaders(0)}, &Quote{}))
-	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(500)}, &Quote{}), "it has room")
-	assert.False(t, p.Slides([]dialect.Limit{slidingHeaders(0), tokens}, &Quote{}), "another quota is empty too")
+	assert.True(t, p.slides([]dialect.Limit{slidingHeaders(0)}, &Quote{}))
+	assert.False(t, p.slides([]dialect.Limit{slidingHeaders(500)}, &Quote{}), "it has room")
+	assert.False(t, p.slides([]dialect.Limit{slidingHeaders(0), tokens}, &Quote{}), "another quota is empty too")
 }
 
 func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {

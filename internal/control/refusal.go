@@ -17,8 +17,8 @@ const (
 	unrelatedToLoad              // keeping to the inferred limit has not helped
 )
 
-// refused acts on a refusal. Empty says that its headers show no room for the call.
-func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
+// refused acts on a refusal.
+func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 	a, sent := &s.Alarm, f.sent()
 	if max(a.From, a.Newest) > sent {
 		*a = Alarm{} // the store has lost its counts
@@ -27,13 +27,24 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 	// One request's fault is not the pool's.
 	sameCall := f.Previous != 0 && f.Previous == a.Newest
 	ownFault := f.Suspect || sameCall || f.failed() && a.failsAlone(f)
-	a.record(f, empty || oldNews || f.Suspect || ownFault && f.level <= f.Peak)
+	a.record(f)
+
+	empty := s.readRefusal(f, out)
+	if !empty {
+		s.refund(f, out)
+	}
+	explained := empty || oldNews || f.Suspect || ownFault && f.level <= f.Peak
+	if !explained {
+		a.Unexplained[f.kind()].Set(a.Newest - f.attempt())
+	}
 	if f.is(dialect.Throttled) && !empty && !f.Suspect {
-		a.recordSize(f.size())
+		a.recordSize(f)
 	}
 	if oldNews && !ownFault {
 		// The alarm had counted this call among those that were being served.
-		s.Inferred.Level = min(s.Inferred.Level, max(s.Inferred.Peak, f.level-1))
+		if l := &s.Inferred; f.level <= l.Level && l.Level > 1 {
+			l.Level--
+		}
 		if f.attempt() <= a.Last.Attempt {
 			s.Inferred.withdraw()
 			s.Window.withdraw(a.Last.At)
@@ -68,7 +79,9 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 		s.infer(f, run)
 	case unrelatedToLoad:
 		s.mark(f)
-		s.Inferred, a.Explained, a.From = Inferred{}, Bitmap{}, sent
+		s.Inferred.drop()
+		a.Unexplained[f.kind()] = a.Refused // they were background after all
+		a.From = sent
 		return
 	}
 	if paused := s.Pause.Until.Sub(pausedUntil); paused > 0 {
@@ -88,15 +101,14 @@ func (r *Rules) refused(s *State, f *Feedback, empty bool, out *Corrections) {
 func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64) {
 	a := &s.Alarm
 	switch {
-	case empty && !repeats && a.followsRefusal(f) && f.Verdict.Wait == 0 && s.Slides(f.Limits, &f.Quote):
+	case empty && !repeats && a.followsRefusal(f) && f.Verdict.Wait == 0 && s.slides(f.Limits, &f.Quote):
 		return nothingAccepted, 0 // only backoff can find when it has room again
 	case empty:
 		return quotaEmpty, 0
 	}
-	unexplained := a.unexplained(!f.is(dialect.Throttled))
-	if unexplained.Has(a.Newest-f.attempt()) && !repeats {
-		run = a.run(&unexplained)
-		if run == 0 && s.expected(f, &unexplained) {
+	if !repeats {
+		run = a.run(f.kind())
+		if run == 0 && s.expected(f) {
 			run = a.Newest - f.attempt() + 1
 		}
 	}
@@ -108,7 +120,7 @@ func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64
 		return chance, 0
 	case a.allRefused() || f.Idle:
 		return nothingAccepted, run
-	case s.recentAlarm(f) && !s.Inferred.tested(f) && a.inVain():
+	case s.recentAlarm(f) && a.inVain():
 		return unrelatedToLoad, run
 	default:
 		return overLimit, run
@@ -117,16 +129,16 @@ func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64
 
 // expected reports whether a refusal came just where a limit would put it, so that one is
 // enough for an alarm.
-func (s *State) expected(f *Feedback, unexplained *Bitmap) bool {
+func (s *State) expected(f *Feedback) bool {
 	a, tested := &s.Alarm, s.Inferred.tested(f)
 	switch {
 	case f.is(dialect.QuotaSpent):
 		return false
-	case tested && s.Inferred.capOnly() && f.level > f.Peak:
+	case tested && s.Inferred.CapOnly && f.level > f.Peak:
 		return true
 	case f.throttled() && s.Pause.Began != 0 && a.allRefused():
 		return true // the first call after a pause; a server error might be its own fault
-	case !a.quiet(unexplained):
+	case !a.quiet(f.kind()):
 		return false
 	default:
 		wasShut := f.throttled() && s.recentAlarm(f) && a.Last.Paused >= tellingPause
@@ -145,19 +157,32 @@ func (s *State) recentAlarm(f *Feedback) bool {
 
 // mark remembers the refusal as the last alarm.
 func (s *State) mark(f *Feedback) {
-	a := &s.Alarm
-	switch {
-	case !s.recentAlarm(f) || a.accepted() >= cleanRun:
-		a.Strikes = 0
-	case !s.Inferred.tested(f):
-		a.Strikes = (a.Strikes + 1) % strikeCycle
-	}
-	if calls, tokens := a.Last.sentSince(f); calls > 0 {
-		earlier := min(cleanRun, float64(a.Last.Attempt))
-		a.UsualSize = (tokens + earlier*a.UsualSize) / (calls + earlier)
-	}
-	a.Last = Mark{At: f.At, Attempt: f.sent(), Tokens: f.Latest.Taken[store.InputTokens]}
+	s.Alarm.Strikes = s.strikes(f) % strikeCycle
+	s.Alarm.Last = Mark{At: f.At, Attempt: f.sent(), Tokens: f.Latest.Taken[store.InputTokens]}
 	s.Pause.Began = 0
+}
+
+// strikes returns the count against the inferred limit after one more alarm. Keeping to a real
+// limit prevents alarms. If they come quickly all the same, or show a lower rate each time, we
+// are chasing refusals that load does not cause.
+func (s *State) strikes(f *Feedback) int {
+	a, l := &s.Alarm, &s.Inferred
+	since := s.sinceLastAlarm(f, 0)
+	clean := a.accepted() >= cleanRun
+	fell := !l.CapOnly && since.calls < (1-clearFall)*l.Rate*since.elapsed.Seconds()
+	givenUp := l.Hold == 0 && a.Strikes >= maxStrikes
+	switch {
+	case !s.recentAlarm(f), givenUp && !a.inVain():
+		return 0
+	case fell && (clean || f.likeIncident(l.Rate)):
+		return a.Strikes + fallStrikes
+	case clean:
+		return 0
+	case l.tested(f):
+		return a.Strikes
+	default:
+		return a.Strikes + 1
+	}
 }
 
 // pause stops a pool in which nothing is being accepted.

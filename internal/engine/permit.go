@@ -63,11 +63,11 @@ func (permit *Permit) LastAccepted() time.Time {
 	return permit.pool.acceptedAt
 }
 
-// Slides is [control.State.Slides] for the permit's call.
-func (permit *Permit) Slides(limits []dialect.Limit) bool {
+// ResetMisleads is [control.State.ResetMisleads] for the permit's call.
+func (permit *Permit) ResetMisleads(limits []dialect.Limit) bool {
 	permit.engine.mu.Lock()
 	defer permit.engine.mu.Unlock()
-	return permit.pool.state.Slides(limits, &permit.quote)
+	return permit.pool.state.ResetMisleads(limits, &permit.quote, &permit.stamp)
 }
 
 // Release frees the permit's slot. Doing so again does nothing.
