@@ -19,8 +19,8 @@ const (
 	// before those are given up. Measuring a real limit takes up to four.
 	maxStrikes = 6
 
-	// An alarm counts as fallStrikes if it shows a rate lower by the share clearFall, although
-	// we kept to the pace. A quota that is cut causes one such alarm, and seldom more.
+	// An alarm counts as fallStrikes if it shows a rate that is lower than the last by the
+	// share clearFall. A quota that is cut causes one such alarm, and seldom more.
 	fallStrikes = 2
 	clearFall   = 0.05
 
