@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -56,16 +55,6 @@ func TestAThrottledCallKeepsItsPlace(t *testing.T) {
 	virtually(t, "backing off", func(t *testing.T) {
 		ctx, reply := t.Context(), fakellm.Reply{Status: 429, Delay: time.Second}
 		assert.Contains(t, []string{"00123", "01023"}, orderOf(t, []fakellm.Reply{reply}, ctx, ctx, ctx, ctx))
-	})
-}
-
-func TestACallThatAloneIsThrottledGivesUpItsPlace(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		ctx := t.Context()
-		refusal := fakellm.Reply{Status: 429, Delay: time.Second, Header: header("Retry-After-Ms", "100")}
-		served := fakellm.Reply{Body: answer, Delay: time.Second}
-		script := []fakellm.Reply{served, refusal, served, refusal, served, refusal}
-		assert.Equal(t, "0121314561", orderOf(t, script, slices.Repeat([]context.Context{ctx}, 7)...))
 	})
 }
 

@@ -140,7 +140,7 @@ func (l *leg) scheduleRetry(permit *engine.Permit) time.Duration {
 		l.leave()
 		return 0
 	}
-	l.requeue(&l.retries, &l.last, permit, delay)
+	permit.Retry(&l.ask, time.Now().Add(delay))
 	if l.last.decision().Class != retry.Throttled || l.last.Wait == 0 {
 		l.setbacks++
 	}

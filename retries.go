@@ -14,10 +14,6 @@ const (
 	// request to go on past its count.
 	aliveWithin = 2 * time.Minute
 
-	// mostPassedOver is how often a call is throttled again, although others have got through
-	// since its last attempt, before the fault is taken for its own.
-	mostPassedOver = 2
-
 	// tellFleetWithin is how long a refusal is held back for the store to hear of it.
 	tellFleetWithin = 200 * time.Millisecond
 )
@@ -28,10 +24,8 @@ type retries struct {
 	ownBudget bool // the user has set no budget, so the guard's applies
 	attempts  int
 
-	throttled   time.Duration // waited after throttles, in all
-	extra       int           // retries past the count of throttles
-	throttledAt time.Time     // when the last attempt that was throttled was sent
-	passedOver  int           // see mostPassedOver
+	throttled time.Duration // waited after throttles, in all
+	extra     int           // retries past the count of throttles
 }
 
 // attempts sends the request until there is no reason, or no leave, to go on.
@@ -51,26 +45,10 @@ func (c *call) attempts(budget *retry.Budget) (last outcome) {
 			c.conclude(&last, permit)
 			return last
 		}
-		c.requeue(&r, &last, permit, delay)
-		c.emitRetrying(r.attempts+1, delay, &last)
-	}
-}
 
-// requeue readies the call's next attempt. Its wait is served in the queue, where it keeps its
-// place. A call that alone keeps being throttled does not: at the front it would take every
-// turn of a slow pool, and its refusals would keep the pool slow.
-func (c *call) requeue(r *retries, last *outcome, permit *engine.Permit, delay time.Duration) {
-	permit.Retry(&c.ask, time.Now().Add(delay))
-	if last.decision().Class != retry.Throttled {
-		return
-	}
-	if !r.throttledAt.IsZero() && permit.LastAccepted().After(r.throttledAt) {
-		r.passedOver++
-	}
-	r.throttledAt = permit.Admitted()
-	if r.passedOver >= mostPassedOver {
-		c.guard.Suspect = true
-		c.ask.GiveUpPlace()
+		// The wait is served in the queue, where the call keeps its place.
+		permit.Retry(&c.ask, time.Now().Add(delay))
+		c.emitRetrying(r.attempts+1, delay, &last)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -125,37 +124,4 @@ func TestARefusalWaitsBrieflyForTheStoreToHearOfIt(t *testing.T) {
 			assert.Equal(t, want, r.elapsed())
 		})
 	}
-}
-
-func TestRequestsThatAreAlwaysThrottledDoNotHoldUpOthers(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		serving, refusing := fakellm.New(fakellm.Config{}), fakellm.New(fakellm.Config{})
-		refusing.Script(repeat(100, fakellm.Reply{Status: 429, Header: header("Retry-After", "10")})...)
-		r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
-			if req.Header.Get("Doomed") != "" {
-				return refusing.RoundTrip(req)
-			}
-			return serving.RoundTrip(req)
-		}), resolver.Config{})
-
-		var wg sync.WaitGroup
-		defer wg.Wait()
-		for second := range 35 {
-			if second > 0 && second < 10 && second%3 == 0 {
-				req := chat(t.Context())
-				req.Header.Set("Doomed", "yes")
-				wg.Go(func() { assert.Equal(t, 429, do(r, req).status) })
-			}
-			time.Sleep(time.Second)
-			together(5, func(int) { assert.Equal(t, 200, r.chat().status) })
-		}
-
-		// Now that the others come seldom, nearly all attempts are refused.
-		for range 3 {
-			time.Sleep(25 * time.Second)
-			began := time.Now()
-			assert.Equal(t, 200, r.chat().status)
-			assert.Zero(t, time.Since(began))
-		}
-	})
 }

@@ -28,7 +28,8 @@ type Alarm struct {
 
 	// Surprised is the last attempt whose 429 showed an empty quota that earlier replies had
 	// not led us to expect. While such 429s keep coming, it trails the newest by doubtSpan.
-	Surprised int64 `json:"surprised,omitzero"`
+	Surprised   int64      `json:"surprised,omitzero"`
+	SurprisedAt store.Time `json:"surprisedAt,omitzero"` // the time of the newest
 
 	Skew float64 `json:"skew,omitzero"` // the mean share by which prompts that got a 429 were larger than usual
 }
@@ -153,5 +154,13 @@ func (a *Alarm) explain(attempts int64) {
 		for age := range attempts {
 			a.Unexplained[kind].Clear(age)
 		}
+	}
+}
+
+// unexplain puts the refusals that a limit was blamed for back in the background of a kind.
+func (a *Alarm) unexplain(kind kind) {
+	other := &a.Unexplained[kinds-1-kind]
+	for i := range a.Refused {
+		a.Unexplained[kind][i] = a.Refused[i] &^ other[i]
 	}
 }

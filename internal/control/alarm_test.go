@@ -146,3 +146,9 @@ func TestRetriesThatFailAmongAnswersSetOffNoAlarm(t *testing.T) {
 		assert.Equal(t, retries, p.Alarm.From == 0, "three failures in a row; retries: %v", retries)
 	}
 }
+
+func TestGivingUpALimitKeepsTheBackgroundsApart(t *testing.T) {
+	a := Alarm{Refused: Bitmap{0b111}, Unexplained: [kinds]Bitmap{failures: {0b010}}}
+	a.unexplain(throttles)
+	assert.Equal(t, [kinds]Bitmap{throttles: {0b101}, failures: {0b010}}, a.Unexplained)
+}

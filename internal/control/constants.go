@@ -185,9 +185,9 @@ const (
 	// A 429 that shows a quota empty is a surprise if the share ampleRoom of it should be left.
 	ampleRoom = 0.25
 
-	// Surprises are doubted until doubtRun attempts have passed without one, or the
-	// last doubtSpan have all been refused.
-	doubtRun  = 1000
+	// Surprises are doubted until doubtTime has passed without one, or the last
+	// doubtSpan attempts have all been refused.
+	doubtTime = 3 * time.Minute
 	doubtSpan = BitmapSize / 2
 )
 

@@ -26,7 +26,8 @@ type Inferred struct {
 	AsStated bool `json:"asStated,omitzero"` // Rate is the one that headers state
 
 	Level   int  `json:"level,omitzero"`   // the most calls that were served at once, up to the last alarm
-	CapOnly bool `json:"capOnly,omitzero"` // two alarms in a row have shown that Level, so Rate is no limit
+	Peak    int  `json:"peak,omitzero"`    // as much of Level as replies have confirmed
+	CapOnly bool `json:"capOnly,omitzero"` // two alarms in a row have shown the same Level, so Rate is no limit
 }
 
 // factor returns how far the limit has loosened: 1 at first, and 0 once it is gone.
@@ -202,7 +203,7 @@ func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	if l.AsStated && before == 0 {
 		return // try that rate without a cap first: a cap could keep us from reaching it
 	}
-	l.Level = max(f.level-1, f.Peak)
+	l.Level, l.Peak = max(f.level-1, f.Peak), f.Peak
 	inTransit := callsInTransit(l.Level, f.Latency)
 	same := max(l.Level-before, before-l.Level) <= max(l.Level/levelTolerance, inTransit)
 	confirmed := f.Peak > 0 || l.CapOnly || tested && f.level > cleanRun

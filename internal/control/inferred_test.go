@@ -469,3 +469,20 @@ func TestLargePromptIsOverdueLater(t *testing.T) {
 	assert.False(t, p.overdue(large, 5*second))
 	assert.True(t, p.overdue(large, 7*second))
 }
+
+func TestLateRefusalsLowerTheCapOnlyToWhatWasServed(t *testing.T) {
+	p := newPool()
+	p.play(0, answers(300))
+	p.peak, p.inFlight = 30, 41
+	var late []*Feedback
+	for range 20 {
+		late = append(late, p.send())
+	}
+	p.hitLimit(0, second)
+	require.Equal(t, 40, p.Inferred.Level)
+	for _, f := range late {
+		f.InFlight = 2
+		p.reply(f, failed)
+	}
+	assert.Equal(t, 30, p.Inferred.Level)
+}

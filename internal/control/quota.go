@@ -377,7 +377,8 @@ func (q *HeaderQuota) lead(taken float64, now store.Time) float64 {
 	return max(0, then.Lead+taken-then.Taken-due)
 }
 
-// room returns what is left of a quota if nothing has come back since it was read, unless all has.
+// room returns the last reading of a quota, less what the fleet has taken since. After
+// that reading's reset, it counts down from the whole limit.
 func (q *HeaderQuota) room(unit store.Unit, at *store.Stamp) float64 {
 	then := &q.Earlier
 	if then.Epoch != at.Epoch {

@@ -42,7 +42,7 @@ func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 	}
 	if oldNews && !ownFault {
 		// The alarm had counted this call among those that were being served.
-		if l := &s.Inferred; f.level <= l.Level && l.Level > 1 {
+		if l := &s.Inferred; f.level <= l.Level && l.Level > max(1, l.Peak) {
 			l.Level--
 		}
 		if f.attempt() <= a.Last.Attempt {
@@ -80,7 +80,7 @@ func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 	case unrelatedToLoad:
 		s.mark(f)
 		s.Inferred.drop()
-		a.Unexplained[f.kind()] = a.Refused // they were background after all
+		a.unexplain(f.kind())
 		a.From = sent
 		return
 	}

@@ -16,14 +16,16 @@ import (
 func (s *State) readRefusal(f *Feedback, out *Corrections) (empty bool) {
 	a := &s.Alarm
 	headers := f.Limits[:len(f.Limits)-f.FromBody]
-	surprise := f.throttled() && s.surprises(headers, &f.Quote, &f.Stamp)
-	if surprise && a.doubts(f.attempt()) {
-		a.Surprised = max(a.Surprised, f.attempt()-doubtSpan)
+	if !f.is(dialect.Throttled) || !s.surprises(headers, &f.Quote, &f.Stamp) {
+		return s.readQuotas(f, out)
+	}
+	if a.doubts(&f.Stamp) {
+		a.Surprised, a.SurprisedAt = max(a.Surprised, f.attempt()-doubtSpan), f.At
 		return false
 	}
 	empty = s.readQuotas(f, out)
-	if surprise && empty {
-		a.Surprised = f.attempt()
+	if empty {
+		a.Surprised, a.SurprisedAt = f.attempt(), f.At
 	}
 	return empty
 }
@@ -31,16 +33,16 @@ func (s *State) readRefusal(f *Feedback, out *Corrections) (empty bool) {
 // ResetMisleads reports whether a call that got a 429 with these limits may well fit long
 // before their reset. It was admitted at the given stamp.
 func (s *State) ResetMisleads(limits []dialect.Limit, call *Quote, at *store.Stamp) bool {
-	attempt := int64(at.Taken[store.Requests])
-	doubted := s.Alarm.doubts(attempt) && s.surprises(limits, call, at)
+	doubted := s.Alarm.doubts(at) && s.surprises(limits, call, at)
 	return doubted || s.slides(limits, call)
 }
 
 // doubts reports whether there has lately been a surprise, and a call was accepted after it.
-func (a *Alarm) doubts(attempt int64) bool {
+func (a *Alarm) doubts(at *store.Stamp) bool {
+	attempt := int64(at.Taken[store.Requests])
 	sentSince := attempt - a.Surprised - 1
 	refusedSince := a.Refused.Between(a.Newest-attempt+1, a.Newest-a.Surprised)
-	return a.Surprised != 0 && sentSince < doubtRun && int64(refusedSince) < sentSince
+	return at.At.Sub(a.SurprisedAt) < doubtTime && int64(refusedSince) < sentSince
 }
 
 // surprises reports whether a 429 with these limits is a surprise.

@@ -2,6 +2,7 @@ package control
 
 import (
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -40,12 +41,12 @@ func TestSecondSurpriseIsDoubted(t *testing.T) {
 		remaining float64
 		believed  bool
 	}{
-		"with no answer between":      {0, 0, true},
-		"when the quota was full":     {100, 599, false},
-		"when over a third was left":  {100, 240, false},
-		"when only a fifth was left":  {100, 120, true},
-		"900 calls after the first":   {900, 599, false},
-		"1,100 calls after the first": {1100, 599, true},
+		"with no answer between":     {0, 0, true},
+		"when the quota was full":    {100, 599, false},
+		"when over a third was left": {100, 240, false},
+		"when only a fifth was left": {100, 120, true},
+		"2 minutes after the first":  {1200, 599, false},
+		"4 minutes after the first":  {2400, 599, true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := surprised(t)
@@ -74,4 +75,11 @@ func TestDoubtEndsWhenNothingIsAccepted(t *testing.T) {
 		refusals++
 	}
 	assert.Equal(t, 128, refusals)
+}
+
+func TestSpentQuotaIsNeverDoubted(t *testing.T) {
+	p := surprised(t)
+	p.answer(100, 599)
+	p.reply(p.send(), dialect.Verdict{Kind: dialect.QuotaSpent, Reason: "daily", Wait: time.Hour}, bucketHeaders(600, 0))
+	assert.Equal(t, time.Hour, p.paused())
 }

@@ -44,9 +44,6 @@ type Request struct {
 	notBefore time.Time
 }
 
-// GiveUpPlace sends a retry to the back of the queue.
-func (req *Request) GiveUpPlace() { req.arrival = arrival{} }
-
 // Acquire waits until at least one permit is free, and returns the first of them;
 // [Permit.Others] has the rest.
 func (e *Engine) Acquire(ctx context.Context, req *Request) (*Permit, error) {
