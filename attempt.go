@@ -20,6 +20,7 @@ func (c *call) attempt(permit *engine.Permit, previous *outcome) (o outcome) {
 	cost := &x.meter.cost
 	cost.NotRun = true // until the request is sent
 	x.meter.news.Suspect = c.guard.Suspect
+	x.meter.news.PassedOver = c.passedOver >= mostPassedOver
 	x.wire.start(c.req.Context(), t)
 	x.ctx = admitted{x.wire.ctx, t, c.engine}
 	if permit.Budgeted() {

@@ -43,6 +43,7 @@ type call struct {
 
 	fingerprint uint64 // tells the request from others, in this process only
 	guard       guard.Call
+	passedOver  int // see mostPassedOver
 }
 
 // prepare finds out what the request is. It returns a router if a route takes it.

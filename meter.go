@@ -133,7 +133,7 @@ func (m *meter) reportLocked() {
 // recordLocked hands the news to the permit.
 func (m *meter) recordLocked() {
 	m.recorded = m.permit.Record(&m.news)
-	m.news = control.Report{Suspect: m.news.Suspect}
+	m.news = control.Report{Suspect: m.news.Suspect, PassedOver: m.news.PassedOver}
 }
 
 // releaseLocked frees the slot, if it is held, and records the news with that.

@@ -14,6 +14,10 @@ const (
 	// request to go on past its count.
 	aliveWithin = 2 * time.Minute
 
+	// A call is passed over if it is throttled again, although others have got through since
+	// its last attempt. After mostPassedOver times, the fault may be its own.
+	mostPassedOver = 2
+
 	// tellFleetWithin is how long a refusal is held back for the store to hear of it.
 	tellFleetWithin = 200 * time.Millisecond
 )
@@ -24,8 +28,9 @@ type retries struct {
 	ownBudget bool // the user has set no budget, so the guard's applies
 	attempts  int
 
-	throttled time.Duration // waited after throttles, in all
-	extra     int           // retries past the count of throttles
+	throttled   time.Duration // waited after throttles, in all
+	throttledAt time.Time     // when the last attempt that was throttled was sent
+	extra       int           // retries past the count of throttles
 }
 
 // attempts sends the request until there is no reason, or no leave, to go on.
@@ -93,6 +98,10 @@ func (c *call) next(r *retries, last *outcome, permit *engine.Permit) (delay tim
 		return delay, again && (!r.ownBudget || c.guard.MayRetry())
 	}
 
+	if !r.throttledAt.IsZero() && permit.LastAccepted().After(r.throttledAt) {
+		c.passedOver++
+	}
+	r.throttledAt = permit.Admitted()
 	if !again {
 		delay, again = c.extraRetry(r, decision.Wait, permit)
 	} else if decision.Wait > 0 {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -122,6 +123,50 @@ func TestARefusalWaitsBrieflyForTheStoreToHearOfIt(t *testing.T) {
 			}), s.config())
 			assert.Equal(t, 429, r.chat().status)
 			assert.Equal(t, want, r.elapsed())
+		})
+	}
+}
+
+// Three requests are throttled every 10 s. Other calls get through at first, and then come so
+// seldom that nearly all attempts are refused.
+func TestRequestsThatAreAlwaysThrottledDoNotHoldUpOthers(t *testing.T) {
+	for name, c := range map[string]struct {
+		busySeconds int
+		heldUp      bool
+	}{
+		"after three attempts each": {35, false},
+		"two are too few to tell":   {20, true},
+	} {
+		virtually(t, name, func(t *testing.T) {
+			serving, refusing := fakellm.New(fakellm.Config{}), fakellm.New(fakellm.Config{})
+			refusing.Script(repeat(100, fakellm.Reply{Status: 429, Header: header("Retry-After", "10")})...)
+			r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				if req.Header.Get("Doomed") != "" {
+					return refusing.RoundTrip(req)
+				}
+				return serving.RoundTrip(req)
+			}), resolver.Config{})
+
+			var wg sync.WaitGroup
+			defer wg.Wait()
+			for second := range c.busySeconds {
+				if second == 3 || second == 6 || second == 9 {
+					req := chat(t.Context())
+					req.Header.Set("Doomed", "yes")
+					wg.Go(func() { assert.Equal(t, 429, do(r, req).status) })
+				}
+				time.Sleep(time.Second)
+				together(5, func(int) { assert.Equal(t, 200, r.chat().status) })
+			}
+
+			var waited time.Duration
+			for range 3 {
+				time.Sleep(25 * time.Second)
+				began := time.Now()
+				assert.Equal(t, 200, r.chat().status)
+				waited += time.Since(began)
+			}
+			assert.Equal(t, c.heldUp, waited > 0, "they waited %v", waited)
 		})
 	}
 }

@@ -152,3 +152,18 @@ func TestGivingUpALimitKeepsTheBackgroundsApart(t *testing.T) {
 	a.unexplain(throttles)
 	assert.Equal(t, [kinds]Bitmap{throttles: {0b101}, failures: {0b010}}, a.Unexplained)
 }
+
+func TestCallsThatArePassedOverSetOffNoAlarmUnlessLarge(t *testing.T) {
+	for size, alarm := range map[float64]bool{140: false, 200: true} {
+		p := newPool()
+		p.size = 100
+		p.play(0, answers(300))
+		p.size = size
+		for range 3 {
+			f := p.send()
+			f.Previous, f.PassedOver = 1, true
+			p.reply(f, throttled)
+		}
+		assert.Equal(t, alarm, p.Alarm.From != 0, "prompts of %v tokens", size)
+	}
+}

@@ -17,10 +17,11 @@ type Report struct {
 	Limits     []dialect.Limit // from its headers
 	FromBody   int             // but for this many at the end, which an error's body states
 
-	Judged   bool // Verdict is known
-	Verdict  dialect.Verdict
-	TimedOut bool
-	Suspect  bool // this request has failed before, in a way that others have not
+	Judged     bool // Verdict is known
+	Verdict    dialect.Verdict
+	TimedOut   bool
+	Suspect    bool // this request has failed before, in a way that others have not
+	PassedOver bool // this call has been throttled several times, while others got through
 
 	HasUsage bool
 	Usage    dialect.Usage
@@ -63,6 +64,13 @@ func (f *Feedback) size() float64 { return f.Quote.Cost[store.InputTokens] }
 // first reports whether no other call of the pool has been answered.
 func (f *Feedback) first() bool {
 	return f.Latest.Taken[store.Requests] <= float64(f.Latest.InFlight+f.Latest.Refused+1)
+}
+
+// suspect reports whether the request itself may be the cause of its refusal. A large prompt
+// that is passed over is not: it needs more room than the others leave.
+func (f *Feedback) suspect() bool {
+	large := f.size() > (1+clearSkew)*f.UsualSize
+	return f.Suspect || f.PassedOver && f.is(dialect.Throttled) && !large
 }
 
 // likeIncident reports whether a rate is so far under the usual that it is unlikely to last.

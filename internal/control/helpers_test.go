@@ -71,7 +71,7 @@ func (p *pool) send() *Feedback {
 
 // reply ends an attempt.
 func (p *pool) reply(f *Feedback, verdict dialect.Verdict, limits ...dialect.Limit) {
-	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits}
+	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits, PassedOver: f.PassedOver}
 	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.meter.Latency
 	f.UsualRate, f.UsualSize = p.meter.UsualRate(&p.stamp), p.meter.UsualSize
 	p.out = Corrections{}

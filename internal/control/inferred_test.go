@@ -245,7 +245,7 @@ func TestLimitIsKeptWhileNearlyAllIsRefused(t *testing.T) {
 	}
 }
 
-func TestOnlyAFirstAttemptGivesItsTurnBack(t *testing.T) {
+func TestRetryKeepsItsTurnUnlessPassedOver(t *testing.T) {
 	p := atLimit()
 	p.hitLimit(50, 5*second)
 	p.play(0, answers(5))
@@ -258,6 +258,12 @@ func TestOnlyAFirstAttemptGivesItsTurnBack(t *testing.T) {
 	retry.Previous = first.attempt()
 	p.reply(retry, throttled)
 	assert.Empty(t, p.out.Settlements)
+
+	p.play(0, answers(5))
+	later := p.send()
+	later.Previous, later.PassedOver = retry.attempt(), true
+	p.reply(later, throttled)
+	assert.Equal(t, []store.Settlement{{Bucket: paceBucket, Amount: -1}}, p.out.Settlements)
 }
 
 func TestLongHoldNeedsFewRefusals(t *testing.T) {

@@ -26,18 +26,18 @@ func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 	oldNews := f.attempt() <= a.From || f.Stamp.At < max(a.Last.At, s.Pause.Set)
 	// One request's fault is not the pool's.
 	sameCall := f.Previous != 0 && f.Previous == a.Newest
-	ownFault := f.Suspect || sameCall || f.failed() && a.failsAlone(f)
+	ownFault := f.suspect() || sameCall || f.failed() && a.failsAlone(f)
 	a.record(f)
 
 	empty := s.readRefusal(f, out)
 	if !empty {
 		s.refund(f, out)
 	}
-	explained := empty || oldNews || f.Suspect || ownFault && f.level <= f.Peak
+	explained := empty || oldNews || f.suspect() || ownFault && f.level <= f.Peak
 	if !explained {
 		a.Unexplained[f.kind()].Set(a.Newest - f.attempt())
 	}
-	if f.is(dialect.Throttled) && !empty && !f.Suspect {
+	if f.is(dialect.Throttled) && !empty && !f.suspect() {
 		a.recordSize(f)
 	}
 	if oldNews && !ownFault {
@@ -114,7 +114,7 @@ func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64
 	}
 
 	switch {
-	case run == 0 && f.Idle && f.Previous == 0 && !f.Suspect:
+	case run == 0 && f.Idle && f.Previous == 0 && !f.suspect():
 		return unopposed, 1
 	case run == 0:
 		return chance, 0
@@ -229,7 +229,7 @@ func (s *State) returnTurn(f *Feedback, out *Corrections) {
 	case l.Size > 0 && f.throttled(): // the engine refunds its tokens
 	case l.Size > 0:
 		out.settle(tokenPaceBucket, -f.size())
-	case f.Previous != 0 && f.throttled():
+	case f.Previous != 0 && f.throttled() && !f.suspect():
 		// It may need more room than most, and would never get it if another took its turn.
 	default:
 		out.settle(paceBucket, -1)
