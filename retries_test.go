@@ -127,15 +127,15 @@ func TestARefusalWaitsBrieflyForTheStoreToHearOfIt(t *testing.T) {
 	}
 }
 
-// Three requests are throttled every 10 s. Other calls get through at first, and then come so
-// seldom that nearly all attempts are refused.
-func TestRequestsThatAreAlwaysThrottledDoNotHoldUpOthers(t *testing.T) {
+// Three requests are throttled every 10 s. Other calls get through at first, and then stop
+// coming, so that all attempts are refused.
+func TestRequestsThatAreAlwaysThrottledDoNotPauseThePool(t *testing.T) {
 	for name, c := range map[string]struct {
 		busySeconds int
-		heldUp      bool
+		paused      bool
 	}{
-		"after three attempts each": {35, false},
-		"two are too few to tell":   {20, true},
+		"passed over twice":                       {22, false},
+		"only once, as at the start of an outage": {12, true},
 	} {
 		virtually(t, name, func(t *testing.T) {
 			serving, refusing := fakellm.New(fakellm.Config{}), fakellm.New(fakellm.Config{})
@@ -159,14 +159,10 @@ func TestRequestsThatAreAlwaysThrottledDoNotHoldUpOthers(t *testing.T) {
 				together(5, func(int) { assert.Equal(t, 200, r.chat().status) })
 			}
 
-			var waited time.Duration
-			for range 3 {
-				time.Sleep(25 * time.Second)
-				began := time.Now()
-				assert.Equal(t, 200, r.chat().status)
-				waited += time.Since(began)
-			}
-			assert.Equal(t, c.heldUp, waited > 0, "they waited %v", waited)
+			time.Sleep(25 * time.Second)
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			assert.Equal(t, c.paused, do(r, chat(ctx)).status != 200)
 		})
 	}
 }

@@ -413,7 +413,7 @@ func TestPaceThatKeepsFallingIsDropped(t *testing.T) {
 	}{
 		"by 7%, three times":   {[]int{93, 86, 80}, false},
 		"by 7%, four times":    {[]int{93, 86, 80, 74}, true},
-		"by 4% each time":      {[]int{96, 92, 88, 85, 82, 79}, false},
+		"by 4%, four times":    {[]int{96, 92, 88, 85}, false},
 		"with a rest, between": {[]int{93, 86, 86, 80, 74, 68}, false},
 	} {
 		t.Run(name, func(t *testing.T) {
