@@ -19,8 +19,8 @@ type Alarm struct {
 	// separate backgrounds, so that a degraded service does not hide a limit.
 	Unexplained [kinds]Bitmap `json:"unexplained,omitzero"`
 
-	// From is the last attempt that was sent before we last acted. The refusals of it
-	// and those before it are old news.
+	// From is the last attempt that was known of when we last acted. The refusal of any
+	// that was admitted before then is old news.
 	From int64 `json:"from,omitzero"`
 
 	Last    Mark `json:"last,omitzero"`

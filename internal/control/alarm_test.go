@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -166,4 +167,19 @@ func TestCallsThatArePassedOverSetOffNoAlarmUnlessLarge(t *testing.T) {
 		}
 		assert.Equal(t, alarm, p.Alarm.From != 0, "prompts of %v tokens", size)
 	}
+}
+
+// Another process may admit a call between a refusal and the write of the alarm that it sets off.
+func TestCallAdmittedBeforeAnAlarmWasStoredIsOldNews(t *testing.T) {
+	p := newPool()
+	p.play(0, answers(50)+"xx")
+	require.NotZero(t, p.Alarm.From)
+	p.wait(ms)
+	unaware := p.send()
+	unaware.From = 0
+	p.reply(unaware, throttled)
+	assert.Zero(t, p.paused())
+
+	p.play(0, "x")
+	assert.Positive(t, p.paused(), "this one was sent under the new limits")
 }

@@ -38,6 +38,7 @@ type Feedback struct {
 	Stamp    store.Stamp // of the attempt's admission
 	Quote    Quote
 	Previous int64 // the number of the same call's attempt before this; 0 if none
+	From     int64 // [Alarm.From] at its admission, which tells what limits it was sent under
 	Late     bool  // the verdict came after an answer had begun
 
 	Latest    store.Stamp   // of the pool, as last heard

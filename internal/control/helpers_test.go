@@ -64,7 +64,7 @@ func (p *pool) send() *Feedback {
 	p.stamp.Taken[store.InputTokens] += p.size
 	p.meter.Admitted(&cost, &p.stamp, false)
 	return &Feedback{
-		Stamp: p.stamp, Quote: Quote{Cost: cost},
+		Stamp: p.stamp, Quote: Quote{Cost: cost}, From: p.Alarm.From,
 		InFlight: p.inFlight, Peak: p.peak, Idle: p.idle, BusySince: p.stamp.Epoch,
 	}
 }

@@ -23,7 +23,7 @@ func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 	if max(a.From, a.Newest) > sent {
 		*a = Alarm{} // the store has lost its counts
 	}
-	oldNews := f.attempt() <= a.From || f.Stamp.At < max(a.Last.At, s.Pause.Set)
+	oldNews := f.From != a.From || f.Stamp.At < s.Pause.Set
 	// One request's fault is not the pool's.
 	sameCall := f.Previous != 0 && f.Previous == a.Newest
 	ownFault := f.suspect() || sameCall || f.failed() && a.failsAlone(f)

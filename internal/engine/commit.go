@@ -156,7 +156,7 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 
 		permit := &Permit{
 			engine: e, pool: p, own: w.own, operation: w.Operation, rule: w.Rule, estimate: w.Estimate, arrival: w.arrival, previous: w.previous,
-			admitted: now, stamp: stamp, quote: pt.candidates[i].quote, demand: *demand, guessed: !req.Plan.Lifted,
+			admitted: now, stamp: stamp, from: p.state.Alarm.From, quote: pt.candidates[i].quote, demand: *demand, guessed: !req.Plan.Lifted,
 		}
 		permit.startBilling(w)
 		permit.beginJob(w, now)

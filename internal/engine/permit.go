@@ -23,6 +23,7 @@ type Permit struct {
 	arrival  arrival
 	deadline time.Time // of its job, if the pool has noted that
 	previous int64     // the number of the call's attempt before this one
+	from     int64     // see [control.Feedback.From]
 	others   []*Permit
 
 	admitted time.Time
@@ -166,7 +167,7 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	start := len(p.limits)
 	p.limits = append(p.limits, r.Limits...)
 	p.feedback = append(p.feedback, feedback{
-		Feedback: control.Feedback{Report: *r, Stamp: permit.stamp, Quote: permit.quote, Previous: permit.previous, Late: late},
+		Feedback: control.Feedback{Report: *r, Stamp: permit.stamp, Quote: permit.quote, Previous: permit.previous, From: permit.from, Late: late},
 		own:      p.inFlight.Total(),
 	})
 	f := &p.feedback[len(p.feedback)-1]
