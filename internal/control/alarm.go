@@ -31,7 +31,9 @@ type Alarm struct {
 	Surprised   int64      `json:"surprised,omitzero"`
 	SurprisedAt store.Time `json:"surprisedAt,omitzero"` // the time of the newest
 
-	Skew float64 `json:"skew,omitzero"` // the mean share by which prompts that got a 429 were larger than usual
+	// These are running means.
+	UsualSize float64 `json:"usualSize,omitzero"` // the tokens of an accepted prompt, up to the last alarm
+	Skew      float64 `json:"skew,omitzero"`      // the share by which those that got a 429 were larger
 }
 
 // A Mark is a refusal that set off an alarm: a moment at which the provider had no room.
@@ -83,11 +85,10 @@ func (a *Alarm) record(f *Feedback) {
 	}
 }
 
-// recordSize notes the size of a prompt that got a 429. Until the first alarm, too few
-// have been seen to know the usual size.
-func (a *Alarm) recordSize(f *Feedback) {
-	if f.UsualSize > 0 && a.Last.At != 0 {
-		a.Skew += meanWeight * (f.size()/f.UsualSize - 1 - a.Skew)
+// recordSize notes the size of a prompt that got a 429.
+func (a *Alarm) recordSize(tokens float64) {
+	if a.UsualSize > 0 {
+		a.Skew += meanWeight * (tokens/a.UsualSize - 1 - a.Skew)
 	}
 }
 

@@ -105,9 +105,6 @@ const (
 	clearSkew = 0.5
 	noSkew    = 0.1
 
-	// usualCalls is about how many of the latest calls make up the usual size.
-	usualCalls = 30
-
 	// largePrompt is the size, in usual prompts, for which such a pace saves up before it is sent.
 	largePrompt = 3
 

@@ -49,7 +49,6 @@ type Feedback struct {
 	Peak      int           // the most calls at once that were served since the last alarm
 	Latency   time.Duration // the mean; 0 if no call has ended
 	UsualRate float64       // for a refusal, the calls a second that were accepted in the last few minutes
-	UsualSize float64       // for a refusal, the mean tokens of a prompt
 
 	level int // the calls in flight with the attempt, without those that were refused
 }
@@ -70,7 +69,8 @@ func (f *Feedback) first() bool {
 // suspect reports whether the request itself may be the cause of its refusal. A large prompt
 // that is passed over is not: it needs more room than the others leave.
 func (f *Feedback) suspect() bool {
-	large := f.size() > (1+clearSkew)*f.UsualSize
+	meanSize := f.Latest.Taken[store.InputTokens] / max(1, f.Latest.Taken[store.Requests])
+	large := f.size() > (1+clearSkew)*meanSize
 	return f.Suspect || f.PassedOver && f.is(dialect.Throttled) && !large
 }
 

@@ -62,7 +62,7 @@ func (p *pool) send() *Feedback {
 	cost := store.Cost{store.Requests: 1, store.InputTokens: p.size}
 	p.stamp.Taken[store.Requests]++
 	p.stamp.Taken[store.InputTokens] += p.size
-	p.meter.Admitted(&cost, &p.stamp, false)
+	p.meter.Admitted(&cost, &p.stamp)
 	return &Feedback{
 		Stamp: p.stamp, Quote: Quote{Cost: cost}, From: p.Alarm.From,
 		InFlight: p.inFlight, Peak: p.peak, Idle: p.idle, BusySince: p.stamp.Epoch,
@@ -73,7 +73,7 @@ func (p *pool) send() *Feedback {
 func (p *pool) reply(f *Feedback, verdict dialect.Verdict, limits ...dialect.Limit) {
 	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits, PassedOver: f.PassedOver}
 	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.meter.Latency
-	f.UsualRate, f.UsualSize = p.meter.UsualRate(&p.stamp), p.meter.UsualSize
+	f.UsualRate = p.meter.UsualRate(&p.stamp)
 	p.out = Corrections{}
 	p.Expire(f.At)
 	p.rules.Apply(&p.State, f, &p.out)

@@ -100,7 +100,7 @@ func (s *State) sinceLastAlarm(f *Feedback, run int64) span {
 func (s *State) infer(f *Feedback, run int64) {
 	l := &s.Inferred
 	recent, tested, isRate := s.recentAlarm(f), l.tested(f), f.is(dialect.Throttled)
-	l.chooseUnit(s.Alarm.Skew, f.UsualSize)
+	l.chooseUnit(&s.Alarm)
 	since := s.sinceLastAlarm(f, run)
 	quick := s.Alarm.accepted() < cleanRun
 	s.mark(f)
@@ -155,7 +155,7 @@ func (s *State) explainsWait(f *Feedback) bool {
 // A large prompt may need the room of several.
 func (s *State) overdue(f *Feedback, wait time.Duration) bool {
 	calls := 1.0
-	if usual := f.UsualSize; usual > 0 {
+	if usual := s.Alarm.UsualSize; usual > 0 {
 		calls = max(1, f.size()/usual)
 	}
 	return s.Inferred.Rate*wait.Seconds() > overdueCalls*calls
@@ -163,12 +163,12 @@ func (s *State) overdue(f *Feedback, wait time.Duration) bool {
 
 // chooseUnit counts tokens if it is mostly large prompts that are refused. A limit on
 // requests refuses all sizes alike.
-func (l *Inferred) chooseUnit(skew, usualSize float64) {
+func (l *Inferred) chooseUnit(a *Alarm) {
 	switch {
-	case skew < noSkew:
+	case a.Skew < noSkew:
 		l.Size = 0
-	case skew > clearSkew && l.Size == 0:
-		l.Size = usualSize
+	case a.Skew > clearSkew && l.Size == 0:
+		l.Size = a.UsualSize
 	}
 }
 

@@ -310,13 +310,13 @@ func TestPaceCountsTokensWhileLargePromptsAreRefused(t *testing.T) {
 	pace := p.bucket(tokenPaceBucket)
 	assert.Equal(t, store.InputTokens, pace.Unit)
 	assert.InDelta(t, 980, pace.Rate, 1, "the refused prompts do not count")
-	assert.InDelta(t, 4*p.Inferred.Size+49, pace.Capacity, 1)
+	assert.InDelta(t, 449, pace.Capacity, 1)
 	assert.Zero(t, p.bucket(paceBucket))
 	rpm, tpm := p.rules.Rates(&p.State, &p.stamp)
 	assert.Zero(t, rpm)
 	assert.InDelta(t, 60*980, tpm, 60)
 
-	assert.Equal(t, 8, alarmsUntil(100, false))
+	assert.Equal(t, 9, alarmsUntil(100, false))
 	assert.InDelta(t, 9.8, p.bucket(paceBucket).Rate, 0.01)
 }
 
@@ -469,11 +469,9 @@ func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
 
 func TestLargePromptIsOverdueLater(t *testing.T) {
 	p := newPool()
-	p.Inferred.Rate, p.size = 1, 300
-	large := p.send()
-	large.UsualSize = 100
-	assert.False(t, p.overdue(large, 5*second))
-	assert.True(t, p.overdue(large, 7*second))
+	p.Inferred.Rate, p.Alarm.UsualSize, p.size = 1, 100, 300
+	assert.False(t, p.overdue(p.send(), 5*second))
+	assert.True(t, p.overdue(p.send(), 7*second))
 }
 
 func TestLateRefusalsLowerTheCapOnlyToWhatWasServed(t *testing.T) {

@@ -17,9 +17,6 @@ type Meter struct {
 	deviation time.Duration // from that
 	cutOff    time.Time     // when a deadline last cut a call off
 
-	UsualSize float64 // the mean tokens of a prompt
-	sized     float64 // the calls on which that rests, up to usualCalls
-
 	peak      int   // the most calls at once that were served
 	peakAfter int64 // of the attempts after this one
 
@@ -109,13 +106,8 @@ func (s *State) deductMaxTokens(deducted bool) {
 	s.FreeMaxTokens, s.PaidMaxTokens = !deducted, deducted
 }
 
-// Admitted notes an attempt that is about to be sent.
-func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp, retry bool) {
-	if !retry { // or the sizes that are refused most would pass for usual
-		m.sized = min(m.sized+1, usualCalls)
-		m.UsualSize += (cost[store.InputTokens] - m.UsualSize) / m.sized
-	}
-
+// Admitted notes a call that is about to be sent.
+func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp) {
 	switch age := stamp.At.Sub(m.newer.At); {
 	case stamp.Epoch != m.newer.Epoch: // a new instance goes by the pool's whole life
 		m.older, m.newer = store.Stamp{At: stamp.Epoch}, *stamp

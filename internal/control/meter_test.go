@@ -53,9 +53,9 @@ func TestTimeNeededAllowsForSpread(t *testing.T) {
 
 func TestLargeCallIsSlowlyForgotten(t *testing.T) {
 	var m Meter
-	m.Admitted(&store.Cost{store.Tokens: 1000}, &store.Stamp{}, false)
+	m.Admitted(&store.Cost{store.Tokens: 1000}, &store.Stamp{})
 	for range 34 {
-		m.Admitted(&store.Cost{store.Tokens: 10}, &store.Stamp{}, false)
+		m.Admitted(&store.Cost{store.Tokens: 10}, &store.Stamp{})
 	}
 	assert.InDelta(t, 500, m.largest[store.Tokens], 10)
 }
@@ -96,21 +96,4 @@ func TestCallsThatAreCutOffRaiseTheTimeNeeded(t *testing.T) {
 		m.CutOff(now.Add(-step.took), now) // which was in flight with it
 		assert.Equal(t, step.needed, m.TimeNeeded(), "after one of %v", step.took)
 	}
-}
-
-func TestUsualSizeFollowsFirstAttempts(t *testing.T) {
-	var m Meter
-	admit := func(calls int, tokens float64, retry bool) {
-		for range calls {
-			m.Admitted(&store.Cost{store.InputTokens: tokens}, &store.Stamp{}, retry)
-		}
-	}
-	admit(1, 50, false)
-	admit(1, 150, false)
-	assert.InDelta(t, 100, m.UsualSize, 1e-9)
-
-	admit(100, 100, false)
-	admit(10, 5000, true)
-	admit(1, 400, false)
-	assert.InDelta(t, 110, m.UsualSize, 1e-9, "a call is one of the last 30, and a retry none")
 }

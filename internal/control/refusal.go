@@ -38,7 +38,7 @@ func (r *Rules) refused(s *State, f *Feedback, out *Corrections) {
 		a.Unexplained[f.kind()].Set(a.Newest - f.attempt())
 	}
 	if f.is(dialect.Throttled) && !empty && !f.suspect() {
-		a.recordSize(f)
+		a.recordSize(f.size())
 	}
 	if oldNews && !ownFault {
 		// The alarm had counted this call among those that were being served.
@@ -157,8 +157,13 @@ func (s *State) recentAlarm(f *Feedback) bool {
 
 // mark remembers the refusal as the last alarm.
 func (s *State) mark(f *Feedback) {
-	s.Alarm.Strikes = s.strikes(f) % strikeCycle
-	s.Alarm.Last = Mark{At: f.At, Attempt: f.sent(), Tokens: f.Latest.Taken[store.InputTokens]}
+	a := &s.Alarm
+	a.Strikes = s.strikes(f) % strikeCycle
+	if calls, tokens := a.Last.sentSince(f); calls > 0 {
+		earlier := min(cleanRun, float64(a.Last.Attempt))
+		a.UsualSize = (tokens + earlier*a.UsualSize) / (calls + earlier)
+	}
+	a.Last = Mark{At: f.At, Attempt: f.sent(), Tokens: f.Latest.Taken[store.InputTokens]}
 	s.Pause.Began = 0
 }
 

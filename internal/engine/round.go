@@ -290,7 +290,7 @@ func (pt *part) applyFeedback(now time.Time) (touched bool) {
 		f.BusySince, f.Peak = p.clock(p.busySince), p.meter.Peak(s)
 		f.Latest.Refused += out.Refused
 		if f.Refused() {
-			f.UsualRate, f.UsualSize = p.meter.UsualRate(&f.Latest), p.meter.UsualSize
+			f.UsualRate = p.meter.UsualRate(&f.Latest)
 		}
 		f.InFlight = max(0, p.stamp.InFlight-p.stated) + f.own
 		f.Idle = f.InFlight <= 1 && now.Sub(p.acceptedAt) > control.Lately
