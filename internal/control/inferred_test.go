@@ -414,6 +414,7 @@ func TestPaceThatKeepsFallingIsDropped(t *testing.T) {
 		"by 7%, three times":   {[]int{93, 86, 80}, false},
 		"by 7%, four times":    {[]int{93, 86, 80, 74}, true},
 		"by 4%, four times":    {[]int{96, 92, 88, 85}, false},
+		"and then holds":       {[]int{93, 86, 80, 80}, false},
 		"with a rest, between": {[]int{93, 86, 86, 80, 74, 68}, false},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -423,6 +424,18 @@ func TestPaceThatKeepsFallingIsDropped(t *testing.T) {
 			}
 			assert.Equal(t, c.dropped, p.Inferred.Pace(p.now()) == 0)
 		})
+	}
+}
+
+func TestFallingRateOfTokensIsKeptTo(t *testing.T) {
+	p := withPrompts()
+	for p.Inferred.Size == 0 {
+		p.hitLimitWith(300)
+	}
+	for longer := second; longer <= 5*second; longer += second {
+		p.wait(longer)
+		p.hitLimitWith(300)
+		assert.Positive(t, p.Inferred.Pace(p.now()))
 	}
 }
 

@@ -120,7 +120,7 @@ func (s *State) diagnose(f *Feedback, empty, repeats bool) (why cause, run int64
 		return chance, 0
 	case a.allRefused() || f.Idle:
 		return nothingAccepted, run
-	case s.recentAlarm(f) && a.inVain():
+	case a.inVain() && s.strikes(f) >= maxStrikes: // and this alarm does not clear them
 		return unrelatedToLoad, run
 	default:
 		return overLimit, run
@@ -174,7 +174,8 @@ func (s *State) strikes(f *Feedback) int {
 	a, l := &s.Alarm, &s.Inferred
 	since := s.sinceLastAlarm(f, 0)
 	clean := a.accepted() >= cleanRun
-	fell := !l.CapOnly && since.calls < (1-clearFall)*l.Rate*since.elapsed.Seconds()
+	exact := !l.CapOnly && l.Size == 0 // a rate of tokens varies with the prompts that fit
+	fell := exact && since.calls < (1-clearFall)*l.Rate*since.elapsed.Seconds()
 	givenUp := l.Hold == 0 && a.Strikes >= maxStrikes
 	switch {
 	case !s.recentAlarm(f), givenUp && !a.inVain():
