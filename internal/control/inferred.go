@@ -206,10 +206,9 @@ func (l *Inferred) measureCap(f *Feedback, tested, withinLimit bool) {
 	l.Level, l.Peak = max(f.level-1, f.Peak), f.Peak
 	inTransit := callsInTransit(l.Level, f.Latency)
 	same := max(l.Level-before, before-l.Level) <= max(l.Level/levelTolerance, inTransit)
-	confirmed := f.Peak > 0 || l.CapOnly || tested && f.level > cleanRun
+	confirmed := f.Peak > 0 || tested && f.level > cleanRun
 	atPeak := confirmed && f.level+inTransit > f.Peak
-	excused := l.CapOnly && inTransit > 0 // a known cap may refuse a little under its level
-	l.CapOnly = same && atPeak && (!withinLimit || excused)
+	l.CapOnly = same && atPeak && !withinLimit
 	if withinLimit && f.Peak == 0 && l.Level == 1 {
 		l.Level = 0 // one at a time would keep under any rate, and so never be shown wrong
 	}

@@ -137,6 +137,20 @@ func TestCapAllowsForCallsInTransit(t *testing.T) {
 	}
 }
 
+// An empty bucket refuses at ever fewer calls in flight, each time within those in transit.
+func TestCapThatSlidesDownGivesWayToAPace(t *testing.T) {
+	p := newPool()
+	p.meter.Latency = 150 * ms
+	p.peak, p.inFlight = 20, 21
+	p.hitLimit(100, 5*second)
+	p.hitLimit(100, 5*second)
+	require.True(t, p.Inferred.CapOnly)
+
+	p.peak, p.inFlight = 0, 20
+	p.hitLimit(1, 30*ms)
+	assert.Positive(t, p.Inferred.Pace(p.now()))
+}
+
 // One call a second, of 2 s each, looks like a cap of 1 if the test sends two together.
 func TestCapIsTestedWithCallsApart(t *testing.T) {
 	p := newPool()
