@@ -3,23 +3,23 @@
 //
 // # Parts
 //
-// The queue (queue.go, line.go, stall.go, loan.go) knows who waits, in which order, and
-// who holds what. It does no I/O. The session (session.go) talks to the store, and to a
+// The queue (queue.go, queue_line.go, queue_stall.go, queue_loan.go) knows who waits, in which order, and
+// who holds what. It does no I/O. The session (round_session.go) talks to the store, and to a
 // fallback in memory while that is out of reach. The [Engine] runs rounds between the
-// two (round.go, commit.go). What the limits are is for package control to say, and
+// two (round.go, round_commit.go). What the limits are is for package control to say, and
 // whether a call fits under them is for the store, since only it sees all processes.
 //
 // # Terms
 //
 //   - A pool is one quota: a provider, host, account and model. A call names its own pool
-//     (locate.go), which may turn out to be part of another (link.go).
+//     (name.go), which may turn out to be part of another (name_link.go).
 //   - The total is the cap on calls in flight over all pools and processes.
 //   - A waiter is a call in the queue. A [Permit] is a call in flight.
 //   - A line holds a pool's waiters of one lane and priority. There is a
 //     lane for each [Operation], so that a call held by its own cap blocks no others.
-//   - A flow holds one tenant's waiters in a line, oldest first. Flows take turns (tenant.go).
+//   - A flow holds one tenant's waiters in a line, oldest first. Flows take turns (queue_tenant.go).
 //   - A call under a budget waits for room in that before it queues, and reserves its cost
-//     once it has a permit (budget.go).
+//     once it has a permit (budget_wait.go).
 //   - A pool is dirty when it has something to tell or ask the store.
 //   - A pool is blocked when the store has stopped its first waiter. It has a timer, and
 //     the store may wake it sooner.
@@ -27,7 +27,7 @@
 //     operation's cap. Stalled lines are kept in heaps and have no timers, so thousands
 //     of them cost no more than one.
 //   - A loan lets a call that is made under a permit run on that permit's slot.
-//   - A job is the calls that share a deadline. A later one may take the first's place (followup.go).
+//   - A job is the calls that share a deadline. A later one may take the first's place (queue_job.go).
 //   - A bare slot counts toward the total and toward no pool's limit.
 //   - A stamp is a pool's clock and counters as the store had them, say at an admission.
 //   - To regather is to wait for the other instances to rejoin a store that has lost its data.
@@ -54,10 +54,10 @@
 //
 // # Routes
 //
-// A call that may go to several targets is a group (choice.go), with a waiter in the pool
+// A call that may go to several targets is a group (route_choice.go), with a waiter in the pool
 // of each. A round asks for at most one of them, and the first to be admitted ends the
-// others' wait. Each target's health is the state of a record of its own (target.go). When
-// that changes, the groups that wait go back to their callers to choose again (review.go).
+// others' wait. Each target's health is the state of a record of its own (route_target.go). When
+// that changes, the groups that wait go back to their callers to choose again (route_review.go).
 //
 // # Locks and goroutines
 //

@@ -83,7 +83,7 @@ type Engine struct {
 	ctx  context.Context // ends at Close
 	stop context.CancelFunc
 	kick chan struct{}  // wakes the engine's goroutine
-	busy sync.WaitGroup // that goroutine, those of link.go, and the round in progress; added to under mu
+	busy sync.WaitGroup // that goroutine, those of name_link.go, and the round in progress; added to under mu
 
 	mu         sync.Mutex
 	queue      queue

@@ -62,7 +62,7 @@ type arrival struct {
 }
 
 // A line holds a pool's waiters of one lane and priority. Its tenants take turns, each
-// with its oldest call (tenant.go). So finding the next call hardly costs more however
+// with its oldest call (queue_tenant.go). So finding the next call hardly costs more however
 // many wait.
 type line struct {
 	pool     *pool

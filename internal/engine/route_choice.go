@@ -46,7 +46,7 @@ type group struct {
 	place   *waiter       // counts the group once against MaxQueue
 	wake    chan struct{} // tells the caller of any change
 
-	// See review.go.
+	// See route_review.go.
 	watched  []*pool // the records of Watch, once it has had to wait
 	priority store.Priority
 	listed   bool // it is in queue.reviews
