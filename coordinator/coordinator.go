@@ -13,7 +13,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
@@ -50,7 +49,7 @@ func New(config Config) (*Coordinator, error) {
 	if err != nil {
 		return nil, err
 	}
-	audit.Warn(settings.Logger, source.Strays())
+	env.Warn(settings.Logger, source.Strays())
 	settings.Stealing = vars.WorkStealing && !config.DisableWorkStealing
 	return opaque.New[Coordinator](engine.New(settings, engine.Policy{MaxQueue: math.MaxInt})), nil
 }

@@ -5,14 +5,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/env"
 )
 
 // An entry is a value in the limits file.
 type entry struct {
-	audit.Setting
+	env.Setting
 
 	// These are set if it is a limit.
 	provider string
@@ -21,12 +20,12 @@ type entry struct {
 }
 
 // settings lists what the environment and the file have set.
-func (t *Table) settings() []audit.Setting {
+func (t *Table) settings() []env.Setting {
 	names := newSpeller(t)
 	return slices.Concat(t.listTiers(), t.listVariables(names), t.listEntries(names))
 }
 
-func (t *Table) listTiers() (list []audit.Setting) {
+func (t *Table) listTiers() (list []env.Setting) {
 	tiers := [][]string{{env.ProviderTier}}
 	for _, p := range providers {
 		tiers = append(tiers, p.tierVariables())
@@ -35,7 +34,7 @@ func (t *Table) listTiers() (list []audit.Setting) {
 		winner := ""
 		for _, name := range variables {
 			if text := env.Clean(t.source.Get(name)); text != "" {
-				list = append(list, audit.Setting{Name: name, Value: text, From: audit.FromEnvironment, OverriddenBy: winner})
+				list = append(list, env.Setting{Name: name, Value: text, From: env.FromEnvironment, OverriddenBy: winner})
 				winner = cmp.Or(winner, name)
 			}
 		}
@@ -43,13 +42,13 @@ func (t *Table) listTiers() (list []audit.Setting) {
 	return list
 }
 
-func (t *Table) listVariables(names speller) (list []audit.Setting) {
+func (t *Table) listVariables(names speller) (list []env.Setting) {
 	for _, name := range t.variables {
 		if strings.HasPrefix(name, env.ProviderLimitPrefix) {
 			words := strings.FieldsFunc(name[len(env.ProviderLimitPrefix):], isSeparator)
 			q, _ := parseQuantity(words[len(words)-1])
-			list = append(list, audit.Setting{
-				Name: name, Value: env.Clean(t.source.Get(name)), From: audit.FromEnvironment,
+			list = append(list, env.Setting{
+				Name: name, Value: env.Clean(t.source.Get(name)), From: env.FromEnvironment,
 				Applies:         t.variableApplies(name, q),
 				UnknownProvider: !names.startsKnown(words),
 			})
@@ -58,7 +57,7 @@ func (t *Table) listVariables(names speller) (list []audit.Setting) {
 	return list
 }
 
-func (t *Table) listEntries(names speller) (list []audit.Setting) {
+func (t *Table) listEntries(names speller) (list []env.Setting) {
 	for _, e := range t.entries {
 		s := e.Setting
 		if e.quantity != "" {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/tidwall/jsonc"
 
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/env"
 )
 
@@ -161,7 +160,7 @@ func (p *parser) record(from, value string) {
 	for i, key := range p.keys {
 		keys[i] = withoutSecrets(key)
 	}
-	p.table.entries = append(p.table.entries, entry{Setting: audit.Setting{Name: strings.Join(keys, "."), Value: value, From: from}})
+	p.table.entries = append(p.table.entries, entry{Setting: env.Setting{Name: strings.Join(keys, "."), Value: value, From: from}})
 }
 
 // place returns the file and line of an offset, which must not be below the last one given.

@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/paceline-go/paceline/internal/declared"
+	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/providerlimits"
 )
@@ -17,7 +17,7 @@ func TestRoutesInTheFile(t *testing.T) {
 	table, err := providerlimits.New(providerlimits.Config{File: writeFile(t, `{"Routes": [{"url": " https://a.test/v1/", "model": "m", "spill_after": "2 s",
 		"targets": [{"name": "east", "URL": "https://b.test", "keyEnv": "EAST_KEY", "model": "n", "rank": "1"}, {"url": "https://c.test", "key_env": "UNSET_KEY"}]}]}`)})
 	require.NoError(t, err)
-	r := opaque.Of[*declared.Settings](table).Routes[0]
+	r := opaque.Of[*env.Declared](table).Routes[0]
 	east := r.Targets[0]
 	assert.Equal(t, []any{"https://a.test/v1", "m", 2 * time.Second}, []any{r.URL, r.Model, r.SpillAfter})
 	assert.Equal(t, []any{"east", "https://b.test", "k", "n", 1}, []any{east.Name, east.URL, east.Key, east.Model, east.Rank})
@@ -29,7 +29,7 @@ func TestAKeyThatIsIgnoredIsNotCalledUnset(t *testing.T) {
 	file := writeFile(t, `{"routes": [{"url": "https://a.test", "targets": [{"url": "https://b.test", "keyEnv": "EAST_KEY"}]}]}`)
 	table, err := providerlimits.New(providerlimits.Config{File: file, IgnoreEnvironment: true})
 	require.NoError(t, err)
-	assert.ErrorContains(t, opaque.Of[*declared.Settings](table).Routes[0].Unset, "EAST_KEY is not read, because of IgnoreEnvironment")
+	assert.ErrorContains(t, opaque.Of[*env.Declared](table).Routes[0].Unset, "EAST_KEY is not read, because of IgnoreEnvironment")
 }
 
 func TestBadRoutesInTheFile(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"unicode"
 
 	"github.com/paceline-go/paceline/internal/dialect"
-	"github.com/paceline-go/paceline/internal/spell"
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 // builtinNames holds the squashed spellings of every provider that the library knows.
@@ -132,7 +132,7 @@ func (s speller) nearest(word string) (string, bool) {
 		return provider, true
 	}
 	candidates := slices.DeleteFunc(slices.Clone(s.known), func(known string) bool { return !mayBeSlip(word, known) })
-	meant, ok := spell.Nearest(word, candidates)
+	meant, ok := plain.Nearest(word, candidates)
 	return settingName(meant), ok
 }
 

@@ -6,9 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/env"
-	"github.com/paceline-go/paceline/internal/spell"
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 // A mention is a place in the code or the file that names a provider.
@@ -38,13 +37,13 @@ func (t *Table) addMentions(cfg *Config) {
 
 // findStrays returns the settings that do nothing. It needs all of them read, since a
 // name may be declared after it is used.
-func (t *Table) findStrays() []audit.Stray {
-	var strays []audit.Stray
+func (t *Table) findStrays() []env.Stray {
+	var strays []env.Stray
 	s := newSpeller(t)
 	for _, m := range t.mentions {
 		if meant, ok := t.correctMention(s, m); ok {
 			problem := fmt.Sprintf("no provider goes by '%s'; did you mean '%s'?", withoutSecrets(m.provider), meant)
-			strays = append(strays, audit.Stray{Name: m.where, Problem: problem})
+			strays = append(strays, env.Stray{Name: m.where, Problem: problem})
 		}
 	}
 	for _, name := range t.variables {
@@ -70,11 +69,11 @@ func (t *Table) hasSettings(provider string) bool {
 }
 
 // checkVariable judges a variable of which env.NamesProvider is true.
-func (t *Table) checkVariable(s speller, name string) (audit.Stray, bool) {
+func (t *Table) checkVariable(s speller, name string) (env.Stray, bool) {
 	regular := env.Regular(name)
 	cut := strings.LastIndexByte(regular, '_')
 	words, last := strings.FieldsFunc(regular[:cut], isSeparator)[1:], regular[cut+1:]
-	if _, ok := spell.Nearest(last, []string{"TIER"}); ok {
+	if _, ok := plain.Nearest(last, []string{"TIER"}); ok {
 		return t.checkTier(name, squash(strings.Join(words, "")))
 	}
 
@@ -86,7 +85,7 @@ func (t *Table) checkVariable(s speller, name string) (audit.Stray, bool) {
 			words = words[1:]
 		}
 	}
-	quantity, ok := spell.Nearest(last, []string{string(RPM), string(TPM), string(Concurrency), string(Burst)})
+	quantity, ok := plain.Nearest(last, []string{string(RPM), string(TPM), string(Concurrency), string(Burst)})
 	if !ok || len(words) == 0 {
 		return env.NoSuchVariable(name, "")
 	}
@@ -100,20 +99,20 @@ func (t *Table) checkVariable(s speller, name string) (audit.Stray, bool) {
 	case !strings.HasPrefix(name, env.ProviderLimitPrefix):
 		return env.NoSuchVariable(name, meant)
 	case misspelled:
-		return audit.Stray{Name: name, Problem: "no provider goes by that name; did you mean " + meant + "?"}, true
+		return env.Stray{Name: name, Problem: "no provider goes by that name; did you mean " + meant + "?"}, true
 	}
-	return audit.Stray{}, false
+	return env.Stray{}, false
 }
 
 // checkTier judges a variable that seems to set the tier of a provider, whose name is squashed.
-func (t *Table) checkTier(name, provider string) (audit.Stray, bool) {
+func (t *Table) checkTier(name, provider string) (env.Stray, bool) {
 	if meant, ok := builtinSpeller().nearest(provider); ok {
 		provider = meant
 	}
 	p, hasPresets := findProvider(provider)
 	switch {
 	case !hasPresets && slices.Contains(builtinNames(), provider):
-		return audit.Stray{Name: name, Problem: provider + " has no presets, and so no tiers"}, true
+		return env.Stray{Name: name, Problem: provider + " has no presets, and so no tiers"}, true
 	case !hasPresets:
 		return env.NoSuchVariable(name, "")
 	case !slices.Contains(p.tierVariables(), name):
@@ -121,7 +120,7 @@ func (t *Table) checkTier(name, provider string) (audit.Stray, bool) {
 	}
 	tier, err := parseTier(t.source.Get(name))
 	if _, ok := builtin().find(p.name(), tier, parseModel("")); ok || err != nil {
-		return audit.Stray{}, false
+		return env.Stray{}, false
 	}
-	return audit.Stray{Name: name, Problem: fmt.Sprintf("%s has no tier %s, so it gets %s", p.name(), tier, tierPro)}, true
+	return env.Stray{Name: name, Problem: fmt.Sprintf("%s has no tier %s, so it gets %s", p.name(), tier, tierPro)}, true
 }

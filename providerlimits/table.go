@@ -9,8 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-go/paceline/internal/audit"
-	"github.com/paceline-go/paceline/internal/declared"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/spend"
@@ -70,14 +68,14 @@ func ResolveLimits(provider, model, tier string) (Limits, error) {
 	if err != nil {
 		return Limits{}, err
 	}
-	audit.Warn(slog.Default(), t.declared().Strays)
+	env.Warn(slog.Default(), t.declared().Strays)
 	return t.Resolve(provider, model, tier)
 }
 
 // New reads the environment and the limits file, and checks them and cfg in
 // full, so that a mistake shows at start-up and not when its model is first used.
 func New(cfg Config) (*Table, error) {
-	t := opaque.New[Table](&declared.Settings{NamedBudgets: map[string]spend.Budget{}})
+	t := opaque.New[Table](&env.Declared{NamedBudgets: map[string]spend.Budget{}})
 	t.source = env.Source{Empty: cfg.IgnoreEnvironment}
 	t.variables = slices.DeleteFunc(t.source.Names(), func(name string) bool { return !env.NamesProvider(name) })
 	t.prices = prices{}
@@ -105,9 +103,9 @@ func New(cfg Config) (*Table, error) {
 }
 
 // declaredBox hands package resolver what has no public form.
-type declaredBox = opaque.Box[*declared.Settings]
+type declaredBox = opaque.Box[*env.Declared]
 
-func (t *Table) declared() *declared.Settings { return opaque.Of[*declared.Settings](t) }
+func (t *Table) declared() *env.Declared { return opaque.Of[*env.Declared](t) }
 
 func (t *Table) readTiers(configured string) error {
 	var errs []error

@@ -10,7 +10,6 @@ import (
 	"github.com/paceline-go/paceline/adaptive"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/control"
-	"github.com/paceline-go/paceline/internal/declared"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
@@ -155,8 +154,8 @@ type settings struct {
 	predicts        bool
 	multiplier      float64
 	table           *providerlimits.Table
-	declared        *declared.Settings // by that
-	budgets         []spend.Budget     // of the whole process
+	declared        *env.Declared  // by that
+	budgets         []spend.Budget // of the whole process
 }
 
 func (c *Config) settings() (*settings, error) {
@@ -195,7 +194,7 @@ func (c *Config) settings() (*settings, error) {
 
 	s.table, err = providerlimits.New(c.ProviderLimits)
 	if err == nil {
-		s.declared = opaque.Of[*declared.Settings](s.table)
+		s.declared = opaque.Of[*env.Declared](s.table)
 	}
 	if err == nil && !c.IgnoreEnvironment {
 		s.budgets, err = processBudgets(s.declared.NamedBudgets)

@@ -17,10 +17,10 @@ import (
 
 	"github.com/paceline-go/paceline/adaptive"
 	"github.com/paceline-go/paceline/coordinator"
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 )
 
@@ -57,12 +57,12 @@ func New(config Config) (*Resolver, error) {
 		return nil, err
 	}
 	fleet := opaque.Of[*engine.Engine](slotsOnly).Config
-	audit.Warn(fleet.Logger, s.declared.Strays)
+	env.Warn(fleet.Logger, s.declared.Strays)
 
 	policy := s.policy()
 	policy.Identify = dialect.Options{ProviderOf: s.table.ProviderOf, CountText: config.CountTokens}
 	policy.SharedAs = s.table.SharedAs
-	policy.Settings, policy.Budgets = *s.declared, s.budgets
+	policy.Declared, policy.Budgets = *s.declared, s.budgets
 	if config.OnEvent != nil || config.Logger != nil || fleet.Logger.Enabled(context.Background(), slog.LevelDebug) {
 		policy.OnEvent = deliver(config.OnEvent, fleet.Logger)
 	}

@@ -12,8 +12,6 @@ import (
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
 	"github.com/paceline-go/paceline/coordinator"
-	"github.com/paceline-go/paceline/internal/audit"
-	"github.com/paceline-go/paceline/internal/declared"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
@@ -84,7 +82,7 @@ func doctor(ctx context.Context, c console, asJSON bool) error {
 var quiet = slog.New(slog.DiscardHandler)
 
 // checkSettings reads each part alone, since a Resolver stops at the first that is bad.
-func (k *checkup) checkSettings() []audit.Setting {
+func (k *checkup) checkSettings() []env.Setting {
 	settings, err := env.Source{}.Settings()
 	k.addError(err)
 	_, err = readSecret()
@@ -94,7 +92,7 @@ func (k *checkup) checkSettings() []audit.Setting {
 	table, err := providerlimits.New(providerlimits.Config{})
 	k.addError(err)
 	if err == nil {
-		given := opaque.Of[*declared.Settings](table)
+		given := opaque.Of[*env.Declared](table)
 		settings, strays = append(settings, given.List()...), append(strays, given.Strays...)
 		for _, r := range given.Routes {
 			k.addError(r.Unset)
@@ -177,11 +175,11 @@ func (k *checkup) addError(err error) {
 
 // noteOn says why a setting may have no effect. Only the calls that have been made can
 // show whether a model, or a provider of the user's own, is spelled as they spell it.
-func noteOn(s audit.Setting, pools []coordinator.PoolStatus) string {
+func noteOn(s env.Setting, pools []coordinator.PoolStatus) string {
 	switch {
 	case s.OverriddenBy != "":
 		return "overridden by " + s.OverriddenBy
-	case s.Name == env.MaxTotalLLM && s.From == audit.FromDefault:
+	case s.Name == env.MaxTotalLLM && s.From == env.FromDefault:
 		return "a guess, where a pool starts"
 	case s.Applies == nil, slices.ContainsFunc(pools, func(p coordinator.PoolStatus) bool { return s.Applies(p.Provider, p.Model) }):
 		return ""
@@ -197,7 +195,7 @@ func (k *checkup) print(c console) {
 	rows := [][]string{{"SETTING", "VALUE", "FROM"}}
 	for _, s := range k.Settings {
 		from := plain.Text(s.From)
-		if s.From == audit.FromDefault {
+		if s.From == env.FromDefault {
 			from = c.Paint(screen.Dim, from)
 		}
 		if s.Note != "" {

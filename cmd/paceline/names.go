@@ -6,13 +6,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-go/paceline/internal/spell"
+	"github.com/paceline-go/paceline/internal/plain"
 	"github.com/paceline-go/paceline/providerlimits"
 )
 
 // didYouMean returns the end of a sentence about an unknown word, or "" if no known one is close.
 func didYouMean(word string, known []string) string {
-	nearest, ok := spell.Nearest(word, known)
+	nearest, ok := plain.Nearest(word, known)
 	if !ok {
 		return ""
 	}

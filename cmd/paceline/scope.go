@@ -7,7 +7,6 @@ import (
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/plain"
-	"github.com/paceline-go/paceline/internal/spell"
 	"github.com/paceline-go/paceline/providerlimits"
 )
 
@@ -60,7 +59,7 @@ func (s scope) meantProvider(pools []coordinator.PoolStatus) string {
 	if i := slices.IndexFunc(known, func(name string) bool { return dialect.MainHost(name) == provider }); i >= 0 {
 		return known[i]
 	}
-	if nearest, ok := spell.Nearest(provider, append(known, "google")); ok {
+	if nearest, ok := plain.Nearest(provider, append(known, "google")); ok {
 		return nearest
 	}
 	return ""

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/paceline-go/paceline/internal/control"
-	"github.com/paceline-go/paceline/internal/declared"
 	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/store/memstore"
@@ -57,7 +57,7 @@ type Policy struct {
 
 	Identify dialect.Options // for the Transport
 
-	declared.Settings
+	env.Declared
 	Budgets []spend.Budget // that every call is under
 
 	// SharedAs gives the account and model that the user has declared a call to share a

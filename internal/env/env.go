@@ -1,5 +1,6 @@
-// Package env reads the library's environment variables. Nothing is cached:
-// each call sees the environment as it is, so t.Setenv works.
+// Package env reads the library's environment variables, and describes the user's
+// settings: those in effect, for "paceline doctor", and those that do nothing, for a
+// warning. Nothing is cached: each call sees the environment as it is, so t.Setenv works.
 package env
 
 import (

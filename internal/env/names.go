@@ -5,8 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paceline-go/paceline/internal/audit"
-	"github.com/paceline-go/paceline/internal/spell"
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 // prefix starts every variable. Other programs use it too, so a name that is unknown
@@ -55,13 +54,13 @@ func NamesProvider(name string) bool {
 	if _, ok := likelyName(name); ok {
 		return false
 	}
-	_, ok := spell.Nearest(name[strings.LastIndexByte(name, '_')+1:], []string{"TIER", "RPM", "TPM", "CONCURRENCY", "BURST"})
+	_, ok := plain.Nearest(name[strings.LastIndexByte(name, '_')+1:], []string{"TIER", "RPM", "TPM", "CONCURRENCY", "BURST"})
 	return ok
 }
 
 // Strays returns the variables that seem meant for the library, but that it never reads.
-func (s Source) Strays() []audit.Stray {
-	var strays []audit.Stray
+func (s Source) Strays() []Stray {
+	var strays []Stray
 	for _, name := range s.Names() {
 		if slices.Contains(known, name) || NamesProvider(name) {
 			continue
@@ -76,12 +75,12 @@ func (s Source) Strays() []audit.Stray {
 
 // NoSuchVariable describes a variable that is never read, given what was probably meant
 // or "". It reports false for one that may be another program's.
-func NoSuchVariable(name, meant string) (audit.Stray, bool) {
+func NoSuchVariable(name, meant string) (Stray, bool) {
 	if meant != "" {
-		return audit.Stray{Name: name, Problem: "no such variable; did you mean " + meant + "?"}, true
+		return Stray{Name: name, Problem: "no such variable; did you mean " + meant + "?"}, true
 	}
 	ours := slices.ContainsFunc(families, func(family string) bool { return strings.HasPrefix(Regular(name), family) })
-	return audit.Stray{Name: name, Problem: "no such variable"}, ours
+	return Stray{Name: name, Problem: "no such variable"}, ours
 }
 
 // likelyName returns the known name that is a slip away from a regular one, or that has
@@ -90,7 +89,7 @@ func likelyName(name string) (string, bool) {
 	if slices.Contains(known, name) {
 		return name, true
 	}
-	if meant, ok := spell.Nearest(name, known); ok {
+	if meant, ok := plain.Nearest(name, known); ok {
 		return meant, true
 	}
 	for _, meant := range known {

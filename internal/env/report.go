@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/paceline-go/paceline/internal/audit"
 	"github.com/paceline-go/paceline/internal/setting"
 )
 
@@ -15,7 +14,7 @@ type report struct {
 	errs   []error
 
 	listing  bool // settings is wanted
-	settings []audit.Setting
+	settings []Setting
 }
 
 func (r *report) err() error { return errors.Join(r.errs...) }
@@ -38,19 +37,19 @@ func (r *report) flag(fallback bool, name string) bool {
 
 // list notes what was read, and each older name that was passed over.
 func (r *report) list(name, from, value string) {
-	s := audit.Setting{Name: cmp.Or(from, name), Value: value, From: audit.FromEnvironment}
+	s := Setting{Name: cmp.Or(from, name), Value: value, From: FromEnvironment}
 	switch {
 	case value == "":
 		return
 	case from == "":
-		s.From = audit.FromDefault
+		s.From = FromDefault
 	case value == fmt.Sprint(setting.Unlimited):
 		s.Value = "unlimited"
 	}
 	r.settings = append(r.settings, s)
 	for _, older := range olderNames[name] {
 		if text := Clean(r.source.Get(older)); text != "" && older != from {
-			r.settings = append(r.settings, audit.Setting{Name: older, Value: text, From: audit.FromEnvironment, OverriddenBy: from})
+			r.settings = append(r.settings, Setting{Name: older, Value: text, From: FromEnvironment, OverriddenBy: from})
 		}
 	}
 }
@@ -58,7 +57,7 @@ func (r *report) list(name, from, value string) {
 // Settings lists the variables as they are understood, with the defaults of those that
 // are unset. It leaves out the bad ones, which are in its error, and those that name a
 // provider or a tier, which are for package providerlimits.
-func (s Source) Settings() ([]audit.Setting, error) {
+func (s Source) Settings() ([]Setting, error) {
 	r := report{source: s, listing: true}
 	r.limits()
 	c := r.coordinator()

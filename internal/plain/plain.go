@@ -1,4 +1,5 @@
-// Package plain keeps text from users and providers from acting on a terminal.
+// Package plain deals with text from users and providers: it keeps that from acting on
+// a terminal, and finds the word that a user probably meant.
 package plain
 
 import (

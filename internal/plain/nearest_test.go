@@ -1,4 +1,4 @@
-package spell_test
+package plain_test
 
 import (
 	"strings"
@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/paceline-go/paceline/internal/spell"
+	"github.com/paceline-go/paceline/internal/plain"
 )
 
 func TestNearest(t *testing.T) {
@@ -28,7 +28,7 @@ func TestNearest(t *testing.T) {
 		"":                         "",
 		strings.Repeat("x", 1<<20): "",
 	} {
-		got, ok := spell.Nearest(word, known)
+		got, ok := plain.Nearest(word, known)
 		assert.Equal(t, want, got, "%.20s", word)
 		assert.Equal(t, want != "", ok, "%.20s", word)
 	}

@@ -1,6 +1,4 @@
-// Package audit describes the user's settings: those in effect, for "paceline doctor",
-// and those that do nothing, for a warning.
-package audit
+package env
 
 import (
 	"log/slog"
@@ -70,7 +68,7 @@ func isNew(w warning) bool {
 	if warned.given[w] {
 		return false
 	}
-	if len(warned.given)%maxWarned == 0 {
+	if warned.given == nil || len(warned.given) >= maxWarned {
 		warned.given = make(map[warning]bool)
 	}
 	warned.given[w] = true

@@ -1,5 +1,4 @@
-// Package spell finds the word that a user probably meant.
-package spell
+package plain
 
 import "strings"
 

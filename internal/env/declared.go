@@ -1,0 +1,19 @@
+package env
+
+import (
+	"github.com/paceline-go/paceline/internal/route"
+	"github.com/paceline-go/paceline/internal/spend"
+)
+
+// Declared carries from package providerlimits to the engine those of the user's settings
+// that have no public form once they are checked. They do not change after that.
+type Declared struct {
+	Routes       route.Table             // of the limits file
+	NamedBudgets map[string]spend.Budget // likewise
+
+	// Price gives a model's price. It is nil if the user has given none at all.
+	Price func(provider, model string) (spend.Price, bool)
+
+	Strays []Stray          // the settings that do nothing
+	List   func() []Setting // those of the environment and the limits file
+}
