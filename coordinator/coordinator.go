@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"strconv"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
@@ -100,14 +99,6 @@ func (s Slot) Release() {
 	}
 }
 
-// slotsPool returns the pool of the slots that are taken without a Resolver. Each
-// limit has its own, so that a caller under a low one holds up none under a higher.
-func slotsPool(limit int) store.Identity {
-	return store.Identity{Host: strconv.Itoa(limit), Name: slotsLane}
-}
-
-const slotsLane = "slots"
-
 // Acquire takes up to n slots, such that the fleet holds no more than limit. It
 // takes as many as are free and within the instance's share, at most 4,096, and
 // waits its turn only if that is none. Calls admitted by a Resolver count toward
@@ -125,7 +116,7 @@ func (c *Coordinator) acquire(ctx context.Context, n, limit int, try bool) ([]Sl
 	if n < 1 || limit < 1 {
 		return nil, fmt.Errorf("coordinator: asked for %d slots under a limit of %d; want at least 1 of each", n, limit)
 	}
-	req := engine.Request{Pool: slotsPool(limit), Priority: store.Normal, Total: min(limit, control.NoLimit), Count: n, Try: try}
+	req := engine.Request{Pool: store.SlotsRecord(limit), Priority: store.Normal, Total: min(limit, control.NoLimit), Count: n, Try: try}
 	first, err := c.engine().Acquire(ctx, &req)
 	if errors.Is(err, judge.ErrBusy) {
 		return nil, nil
@@ -148,7 +139,7 @@ func (c *Coordinator) Share(ctx context.Context, limit int) (int, error) {
 		return 0, fmt.Errorf("coordinator: the limit is %d; want at least 1", limit)
 	}
 	in := c.engine()
-	fleet, _, err := in.Latest(ctx, slotsPool(limit))
+	fleet, _, err := in.Latest(ctx, store.SlotsRecord(limit))
 	if err != nil {
 		return 0, err
 	}

@@ -71,6 +71,9 @@ type PoolStatus struct {
 	Remaining int `json:"remaining"`
 	Waiting   int `json:"waiting"`
 
+	// LimitIsStated is set if Limit is the one in the provider's headers.
+	LimitIsStated bool `json:"limitIsStated,omitempty"`
+
 	Quotas []QuotaStatus `json:"quotas"`
 
 	// SettingsDiffer is set if the instances that use the pool disagree on its
@@ -92,12 +95,16 @@ type QuotaStatus struct {
 	Limit     float64       `json:"limit"`
 	Window    time.Duration `json:"window"`
 	Remaining float64       `json:"remaining"` // what could be taken at once
+
+	// Capacity is what Remaining comes to while the pool is idle. It is below Limit
+	// where calls are spaced out, or the provider allows no whole window's worth at once.
+	Capacity float64 `json:"capacity"`
 }
 
 // Status reports on the whole fleet. It registers nothing and changes nothing.
 func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 	in := c.engine()
-	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id.Provider != "" || id.Name != slotsLane })
+	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id.IsPool() || id.Kind() == store.KindTarget })
 	if err != nil {
 		return Status{}, err
 	}
@@ -128,8 +135,8 @@ func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 	slices.SortFunc(snapshot.Pools, func(a, b store.Pool) int { return a.Identity.Compare(b.Identity) })
 	for i := range snapshot.Pools {
 		p := &snapshot.Pools[i]
-		if target, ok := targetStatus(p); ok {
-			status.Targets = append(status.Targets, target)
+		if p.Identity.Kind() == store.KindTarget {
+			status.Targets = append(status.Targets, targetStatus(p))
 		} else {
 			status.Pools = append(status.Pools, poolStatus(p))
 		}
@@ -176,6 +183,7 @@ func poolStatus(p *store.Pool) PoolStatus {
 	s.Remaining = max(0, s.Limit-s.InFlight)
 
 	k := &entry.State
+	s.LimitIsStated = k.Concurrency > 0 && k.Concurrency == s.Limit
 	if k.Pause.Endless {
 		s.Paused = k.Pause.Spent
 	} else if k.Pause.Until > p.Now {
@@ -183,16 +191,17 @@ func poolStatus(p *store.Pool) PoolStatus {
 	}
 
 	for _, b := range p.Buckets {
-		q := QuotaStatus{Unit: b.Unit.String(), Source: "given", Limit: b.Rate * 60, Window: time.Minute, Remaining: max(0, b.Capacity-b.Debt)}
+		q := QuotaStatus{Unit: b.Unit.String(), Source: "given", Limit: b.Rate * 60, Window: time.Minute, Capacity: b.Capacity}
 		stated, exact := k.QuotaOf(b.ID)
 		switch {
 		case stated != nil && exact && stated.Current(p.Now):
-			q.Source, q.Limit, q.Window, q.Remaining = "stated", stated.Limit, stated.Window, max(0, stated.Capacity-b.Debt)
+			q.Source, q.Limit, q.Window, q.Capacity = "stated", stated.Limit, stated.Window, stated.Capacity
 		case control.IsPace(b.ID) && k.Inferred.Pace(p.Now) > 0:
 			q.Source = "learned"
 		case stated != nil, control.IsPace(b.ID):
 			continue // only a way of spreading calls out
 		}
+		q.Remaining = max(0, q.Capacity-b.Debt)
 		s.Quotas = append(s.Quotas, q)
 	}
 	return s

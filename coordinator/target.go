@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
-	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/plain"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -39,16 +38,12 @@ type TargetStatus struct {
 	NextProbe time.Time `json:"nextProbe,omitzero"` // from when a call may test it, if it is out
 }
 
-// targetStatus reports false for a record that is not a target's.
-func targetStatus(p *store.Pool) (TargetStatus, bool) {
-	id, name, ok := engine.SplitRecord(p.Identity)
-	if !ok {
-		return TargetStatus{}, false
-	}
+func targetStatus(p *store.Pool) TargetStatus {
+	id, name := p.Identity.Target()
 	entry := control.EntryOf(p, control.Rules{})
 	health := &entry.State.Health
 	return TargetStatus{
 		Name: name, Provider: id.Provider, Model: id.Model, Host: id.Host, Account: id.Account, Lane: id.Name,
 		Health: cmp.Or(Health(health.Outage), Healthy), NextProbe: entry.Time(health.Probe),
-	}, true
+	}
 }

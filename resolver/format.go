@@ -73,7 +73,7 @@ func AllLimitsSummary() (string, error) {
 
 // Summary is [AllLimitsSummary] for this Resolver's settings and instance.
 func (r *Resolver) Summary(ctx context.Context) (string, error) {
-	snapshot, err := r.engine().Snapshot(ctx, func(id store.Identity) bool { return id.Provider != "" })
+	snapshot, err := r.engine().Snapshot(ctx, store.Identity.IsPool)
 	if err != nil {
 		return "", err
 	}

@@ -37,8 +37,7 @@ func (k keeper) List(ctx context.Context) ([]control.Entry, error) { return k.li
 
 func (k keeper) list(ctx context.Context, provider, model string) ([]control.Entry, error) {
 	snapshot, err := k.engine.Snapshot(ctx, func(id store.Identity) bool {
-		_, _, isTarget := engine.SplitRecord(id)
-		return !isTarget && id.Within(provider, "") && k.engine.Covers(id, model)
+		return id.IsPool() && id.Within(provider, "") && k.engine.Covers(id, model)
 	})
 	if err != nil {
 		return nil, err

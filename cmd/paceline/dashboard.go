@@ -171,7 +171,7 @@ func (d layout) pools(r reading) []gauge {
 		calls.figures += d.words(waiting(p.Waiting))
 		gauges = append(gauges, gauge{name: d.Paint(screen.Bold, names[i])}, calls)
 		for _, q := range p.Quotas {
-			used, _, known := r.records.use(p, q)
+			used, _, known := quotaUse(q)
 			g := d.fraction("  "+quotaName(q), used, round(q.Limit))
 			if !known {
 				g.picture, g.figures = nil, compact(round(q.Limit))+" at most"

@@ -56,11 +56,7 @@ func limits(ctx context.Context, c console, r *resolver.Resolver, operands []str
 		c.Print(nothingIn(report.Store, "No pool"+of.phrase("of")+" has been used lately")...)
 		of.printHint(c, status.Pools)
 	default:
-		stored, err := readRecords(ctx, r)
-		if err != nil {
-			return err
-		}
-		printLimits(c.Screen, report.Pools, stored, time.Now())
+		printLimits(c.Screen, report.Pools, time.Now())
 		if lines := targetLines(c.Screen, report.Targets, time.Now()); lines != nil {
 			c.Print(append([]string{""}, lines...)...)
 		}
@@ -195,16 +191,27 @@ func origin(figure float64, ours int, from providerlimits.Origin) string {
 // round returns the nearest whole number that fits an int.
 func round(x float64) int { return int(math.Round(min(x, math.MaxInt>>10))) }
 
-func printLimits(s *screen.Screen, pools []poolReport, stored records, now time.Time) {
+// quotaUse returns how much of a quota is in use, and how much is left. It returns false
+// for a rate that spaces calls out. All that is ever left of that is one burst, such as 8
+// of 500, which says nothing about its use.
+func quotaUse(q coordinator.QuotaStatus) (used, left int, ok bool) {
+	if q.Source != "stated" && q.Unit == "requests" {
+		return 0, 0, false
+	}
+	left = round(math.Floor(q.Remaining))
+	return max(0, round(math.Floor(q.Capacity))-left), left, q.Capacity >= q.Limit/2
+}
+
+func printLimits(s *screen.Screen, pools []poolReport, now time.Time) {
 	rows := [][]string{{"", "LIMIT", "IN USE", "LEFT", "SOURCE"}}
 	for _, p := range pools {
 		source := p.shownSource()
-		if stored.limitIsStated(p.PoolStatus) {
+		if p.LimitIsStated {
 			source = "stated"
 		}
 		rows = append(rows, []string{"  calls at once", screen.Number(p.Limit), screen.Number(p.InFlight), screen.Number(p.Remaining), source})
 		for _, q := range p.Quotas {
-			used, left, known := stored.use(p.PoolStatus, q)
+			used, left, known := quotaUse(q)
 			row := []string{"  " + quotaName(q), screen.Number(round(q.Limit)), screen.Number(used), screen.Number(left), p.quotaSource(q)}
 			if !known {
 				row[2], row[3] = "-", "-"

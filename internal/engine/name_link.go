@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
@@ -18,8 +17,6 @@ import (
 // pool that shares with no other keeps its key, and all that it has learned.
 
 const (
-	claimLane = "claim"
-
 	// claimEvery spaces a pool's claims, should they fail or its responses disagree.
 	claimEvery = time.Minute
 
@@ -175,7 +172,7 @@ func (e *Engine) joinFamily(ctx context.Context, id store.Identity) error {
 // the candidate gets it.
 func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner string) error {
 	quota := quotaOf(id, owner)
-	record := store.Identity{Account: strconv.FormatUint(uint64(quota), 16), Name: claimLane}
+	record := store.ClaimRecord(quota)
 	err := e.Edit(ctx, record, func(_ control.Rules, s *control.State, at *store.Stamp) {
 		if s.Link.Seen == 0 {
 			s.Link = control.Link{Account: candidate.Account, Model: candidate.Model}

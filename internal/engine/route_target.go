@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
@@ -12,11 +11,9 @@ import (
 )
 
 // The health of a route's target is kept in a record of its own, which is a pool that
-// admits nothing. Its name is that of the target's pool, with the target's name added.
+// admits nothing: see [store.TargetRecord].
 
 const (
-	targetMark = "@"
-
 	// healthFresh is how old the news of a target may be when a call goes by it.
 	healthFresh = 100 * time.Millisecond
 
@@ -61,16 +58,7 @@ type target struct {
 // NewTarget returns a Target for a call whose pool has been named. Its credential is a
 // hash, which tells it from others that share the pool.
 func NewTarget(name, credential string, req *Request) Target {
-	record := req.Pool
-	record.Account, record.Name = credential, record.Name+targetMark+name
-	return Target{Name: name, Request: req, record: record}
-}
-
-// SplitRecord returns the pool and the name of the target whose record id names, if it
-// names one.
-func SplitRecord(id store.Identity) (pool store.Identity, name string, ok bool) {
-	id.Name, name, ok = strings.Cut(id.Name, targetMark)
-	return id, name, ok
+	return Target{Name: name, Request: req, record: store.TargetRecord(req.Pool, name, credential)}
 }
 
 func (e *Engine) recordLocked(t *Target, now time.Time) *pool {
@@ -219,7 +207,7 @@ func (e *Engine) setHealthLocked(p *pool, health control.Health) {
 	was := p.target.health
 	p.target.health = health
 	if health.Outage != was.Outage {
-		pool, name, _ := SplitRecord(p.id)
+		pool, name := p.id.Target()
 		e.emitLocked(Event{Kind: TargetChanged, Pool: pool, Target: name, Outage: health.Outage})
 	}
 	switch {

@@ -11,15 +11,15 @@ import (
 )
 
 // Snapshot returns the state under which the instance admits calls, with all that
-// it has reported so far. It registers nothing. The records of targets are among its
-// pools; see [SplitRecord].
+// it has reported so far. It registers nothing. Its pools are the records, of any
+// [store.Kind], that keep accepts.
 func (e *Engine) Snapshot(ctx context.Context, keep func(store.Identity) bool) (store.Snapshot, error) {
 	if err := e.Flush(ctx); err != nil {
 		return store.Snapshot{}, err
 	}
 	ctx, cancel := e.session.timeout(ctx)
 	defer cancel()
-	return e.session.current().Snapshot(ctx, func(id store.Identity) bool { return id.Name != claimLane && keep(id) })
+	return e.session.current().Snapshot(ctx, keep)
 }
 
 // A Preview is what a round would ask of the store for a pool, and what only the
