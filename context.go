@@ -4,20 +4,20 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/resolver"
 )
 
 // WithPriority returns a context whose requests wait with a priority.
 func WithPriority(ctx context.Context, p resolver.Priority) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Priority = int(p) })
+	return labels.With(ctx, func(l *labels.Labels) { l.Priority = int(p) })
 }
 
 // WithOperation returns a context whose requests count against the caps of an
 // operation type.
 func WithOperation(ctx context.Context, op resolver.OperationType) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Operation = int(op) })
+	return labels.With(ctx, func(l *labels.Labels) { l.Operation = int(op) })
 }
 
 // WithPool returns a context whose requests and permits share one pool, whatever
@@ -28,21 +28,21 @@ func WithOperation(ctx context.Context, op resolver.OperationType) context.Conte
 // PI_PROVIDER_LIMIT_<NAME>_RPM. The presets and overrides of the real provider and
 // model do not apply.
 func WithPool(ctx context.Context, name string) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Pool = name })
+	return labels.With(ctx, func(l *labels.Labels) { l.Pool = name })
 }
 
 // WithSession returns a context whose requests belong to one conversation. In every
 // process they prefer the same target of a [Route], which keeps its prompt cache warm.
 // Without a session, a request's prompt_cache_key does the same.
 func WithSession(ctx context.Context, id string) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Session = id })
+	return labels.With(ctx, func(l *labels.Labels) { l.Session = id })
 }
 
 // WithAtMostOnce returns a context whose requests are sent again only if they
 // surely did not run: after a 429, or when no connection was made. They also
 // move to another target of a [Route] when one rejects its key or has no credit.
 func WithAtMostOnce(ctx context.Context) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Once = true })
+	return labels.With(ctx, func(l *labels.Labels) { l.Once = true })
 }
 
 // WithBudget returns a context whose requests and permits are held to a budget, as well
@@ -50,7 +50,7 @@ func WithAtMostOnce(ctx context.Context) context.Context {
 // why. Requests that call no model, such as those that count tokens, are free.
 func WithBudget(ctx context.Context, budget resolver.Budget) context.Context {
 	b, err := spend.NewBudget(budget.Name, budget.Dollars, int64(budget.Tokens), spend.Period(budget.Per))
-	return engine.Label(ctx, func(l *engine.Labels) {
+	return labels.With(ctx, func(l *labels.Labels) {
 		l.Budgets, l.BadBudget = spend.Nest(l.Budgets, b), cmp.Or(l.BadBudget, err)
 	})
 }
@@ -59,5 +59,5 @@ func WithBudget(ctx context.Context, budget resolver.Budget) context.Context {
 // customer. Within a process and a priority, the tenants that wait take turns: by tokens
 // if a limit on tokens binds, and otherwise by calls. Calls without one are a tenant too.
 func WithTenant(ctx context.Context, id string) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Tenant = id })
+	return labels.With(ctx, func(l *labels.Labels) { l.Tenant = id })
 }

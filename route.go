@@ -1,7 +1,6 @@
 package paceline
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -9,6 +8,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/route"
 )
 
@@ -85,16 +85,11 @@ func (t Target) Format(f fmt.State, _ rune) {
 
 // TargetOf returns the name of the target that gave a response, or "" if no route took
 // its request.
-func TargetOf(resp *http.Response) string {
-	if via := answeredVia(resp); via != nil {
-		return via.target.Name
-	}
-	return ""
-}
+func TargetOf(resp *http.Response) string { return roundtrip.TargetOf(resp) }
 
 // ErrUnknownOrigin is the error for a request that refers to an object, such as a previous
 // response or a file, when no one target of its route is known to have that.
-var ErrUnknownOrigin = errors.New("no one target is known to have the objects that the request refers to")
+var ErrUnknownOrigin = roundtrip.ErrUnknownOrigin
 
 // A RouteError says that no target of a route could take a call, and that none gave a
 // response worth returning.
@@ -131,6 +126,19 @@ func (e *RouteError) Unwrap() (errs []error) {
 		}
 	}
 	return errs
+}
+
+// publicError gives the error of a route its public type, and leaves any other as it is.
+func publicError(err error) error {
+	failure, ok := err.(*roundtrip.RouteError) //nolint:errorlint // it is never wrapped
+	if !ok {
+		return err
+	}
+	public := &RouteError{URL: failure.URL}
+	for _, state := range failure.Targets {
+		public.Targets = append(public.Targets, TargetState(state))
+	}
+	return public
 }
 
 // checkedRoutes is the outcome of checking a Transport's Routes.

@@ -1,32 +1,14 @@
-// Package paceline lets every process that uses an LLM API key share its rate
-// limits, with one line and no server:
-//
-//	client := &http.Client{Transport: &paceline.Transport{}}
-//
-// The [Transport] queues each request until the quota has room, learns the real
-// limits from the provider's responses, and retries what is worth retrying. The
-// processes of one machine coordinate through a directory; for several machines,
-// see package redisstore.
-//
-// Limits, where the shared state is, and a hook for showing waits and retries are
-// settings of package resolver: see [resolver.Config].
-//
-// A [Route] uses several deployments as one. [WithPriority], [WithTenant] and
-// [WithBudget] say how urgent a call is, whose it is and what it may spend. For tests,
-// see package pacelinetest.
 package paceline
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
 	"net/http"
 	"sync/atomic"
 	"time"
 
 	"github.com/paceline-go/paceline/circuit"
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/handoff"
-	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/setting"
 	"github.com/paceline-go/paceline/resolver"
 	"github.com/paceline-go/paceline/retry"
@@ -131,27 +113,13 @@ type Transport struct {
 
 // RoundTrip implements [http.RoundTripper].
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	e, err := t.engine()
-	if next := t.onward(req, e); next != nil {
-		return next.RoundTrip(req.WithContext(&admitted{req.Context(), t, e}))
-	}
-	if err == nil && handoff.IsRun(req.URL) {
-		return t.leaveToRun(req, e)
-	}
-	c := call{transport: t, req: req, engine: e, payload: payload{once: req.Body}}
-	defer c.payload.close()
+	client, err := t.client()
 	if err != nil {
-		return nil, err
+		return roundtrip.Fail(req, err)
 	}
-	r, err := c.prepare()
-	switch {
-	case err != nil:
-		return nil, err
-	case r != nil:
-		return r.run()
-	default:
-		return c.guarded()
-	}
+	config := t.config(req)
+	resp, err := client.RoundTrip(&config, req)
+	return resp, publicError(err)
 }
 
 // CloseIdleConnections passes the call of [http.Client.CloseIdleConnections] on.
@@ -159,7 +127,7 @@ func (t *Transport) CloseIdleConnections() {
 	// Any default but net/http's own might lead back here.
 	base := t.base(nil)
 	if _, plain := base.(*http.Transport); t.Base == nil && !plain {
-		base = originalTransport
+		base = roundtrip.OriginalTransport
 	}
 	all := []http.RoundTripper{base, t.Fallback}
 	for _, r := range t.Routes {
@@ -174,7 +142,7 @@ func (t *Transport) CloseIdleConnections() {
 	}
 }
 
-func (t *Transport) engine() (*engine.Engine, error) {
+func (t *Transport) client() (*roundtrip.Client, error) {
 	r := t.Resolver
 	if r == nil {
 		var err error
@@ -182,20 +150,34 @@ func (t *Transport) engine() (*engine.Engine, error) {
 			return nil, err
 		}
 	}
-	if e := opaque.Of[*engine.Engine](r); e != nil {
-		return e, nil
+	if client := roundtrip.ClientOf(r); client != nil {
+		return client, nil
 	}
 	return nil, errors.New("paceline: Resolver is the zero value; use resolver.New")
 }
 
-func (t *Transport) validate() error {
-	switch {
-	case t.AttemptTimeout < Unlimited:
-		return fmt.Errorf("paceline: AttemptTimeout is %v; want a positive duration, or 0 for none", t.AttemptTimeout)
-	case t.StallTimeout < Unlimited:
-		return fmt.Errorf("paceline: StallTimeout is %v; want a positive duration, or 0 for none", t.StallTimeout)
-	case t.MaxBuffer < Unlimited:
-		return fmt.Errorf("paceline: MaxBuffer is %d; want a positive size, 0 for the default, None or Unlimited", t.MaxBuffer)
+// config returns t's fields as they apply to a request.
+func (t *Transport) config(req *http.Request) roundtrip.Config {
+	config := roundtrip.Config{
+		Transport: t, Base: t.base(req), DefaultBase: t.Base == nil, OwnRoutes: t.Routes != nil,
+		Retry: &t.Retry, Breaker: &t.Breaker, Fallback: t.Fallback, WaitForBreaker: t.WaitForBreaker,
+		AttemptTimeout: t.AttemptTimeout, StallTimeout: t.StallTimeout,
+		MaxBuffer: t.MaxBuffer, DisableIdempotencyKey: t.DisableIdempotencyKey,
 	}
-	return t.Retry.Validate()
+	if len(t.Routes) > 0 {
+		config.Routes, config.RoutesErr = t.routes()
+	}
+	return config
+}
+
+// base returns what sends a request.
+func (t *Transport) base(req *http.Request) http.RoundTripper {
+	if t.Base != nil {
+		return t.Base
+	}
+	// The program may have put t or another of us there.
+	if installed, ok := http.DefaultTransport.(*Transport); ok {
+		return cmp.Or(installed.Base, roundtrip.WithIdleConnections(roundtrip.OriginalTransport, req))
+	}
+	return roundtrip.WithIdleConnections(http.DefaultTransport, req)
 }

@@ -57,7 +57,7 @@ func (c *Coordinator) engine() *engine.Engine {
 	if in := opaque.Of[*engine.Engine](c); in != nil {
 		return in
 	}
-	return engine.Unmade()
+	return engine.ClosedEngine()
 }
 
 // ID returns the instance's name in [Status] and in a [Claim].
@@ -139,7 +139,7 @@ func (c *Coordinator) Share(ctx context.Context, limit int) (int, error) {
 		return 0, fmt.Errorf("coordinator: the limit is %d; want at least 1", limit)
 	}
 	in := c.engine()
-	fleet, _, err := in.Latest(ctx, store.SlotsRecord(limit))
+	fleet, _, err := in.Namer.Latest(ctx, store.SlotsRecord(limit))
 	if err != nil {
 		return 0, err
 	}

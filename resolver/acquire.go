@@ -11,6 +11,7 @@ import (
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/judge"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/setting"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
@@ -87,14 +88,14 @@ func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try boo
 		Tier: req.Tier, Count: count, Try: try, MaxWait: setting.DefaultMaxWait,
 		Estimate: dialect.Estimate{Text: req.InputTokens, MaxOutput: req.MaxOutputTokens},
 	}
-	labels := engine.LabelsIn(ctx)
-	labels.Priority, labels.Operation = cmp.Or(int(req.Priority), labels.Priority), cmp.Or(int(req.OperationType), labels.Operation)
-	if err := labels.Request(&ask); err != nil {
+	given := labels.From(ctx)
+	given.Priority, given.Operation = cmp.Or(int(req.Priority), given.Priority), cmp.Or(int(req.OperationType), given.Operation)
+	if err := given.Fill(&ask); err != nil {
 		return nil, err
 	}
 	var provider string
-	if labels.Pool == "" {
-		r.engine().NameQuery(ctx, &ask, store.Identity{Provider: req.Provider, Host: req.Host, Model: req.Model, Account: req.Account})
+	if given.Pool == "" {
+		r.engine().Namer.NameQuery(ctx, &ask, store.Identity{Provider: req.Provider, Host: req.Host, Model: req.Model, Account: req.Account})
 		provider = ask.Pool.Provider
 	} else {
 		provider = providerlimits.Canonical(req.Provider)

@@ -16,11 +16,11 @@ type keeper struct {
 }
 
 func (k keeper) Edit(ctx context.Context, query store.Identity, edit control.Edit) error {
-	return k.engine.EditQuery(ctx, query, edit)
+	return k.engine.Namer.EditQuery(ctx, query, edit)
 }
 
 func (k keeper) Read(ctx context.Context, query store.Identity) (control.Entry, error) {
-	_, pool, err := k.engine.Latest(ctx, query)
+	_, pool, err := k.engine.Namer.Latest(ctx, query)
 	if err != nil {
 		return control.Entry{}, err
 	}
@@ -37,7 +37,7 @@ func (k keeper) List(ctx context.Context) ([]control.Entry, error) { return k.li
 
 func (k keeper) list(ctx context.Context, provider, model string) ([]control.Entry, error) {
 	snapshot, err := k.engine.Snapshot(ctx, func(id store.Identity) bool {
-		return id.IsPool() && id.Within(provider, "") && k.engine.Covers(id, model)
+		return id.IsPool() && id.Within(provider, "") && k.engine.Namer.Covers(id, model)
 	})
 	if err != nil {
 		return nil, err

@@ -10,6 +10,7 @@ import (
 	"github.com/paceline-go/paceline/adaptive"
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -51,7 +52,7 @@ func (r *Resolver) Resolve(ctx context.Context, input UnifiedLimitInput) (Unifie
 	if strings.TrimSpace(input.Provider) == "" {
 		return UnifiedLimitResult{}, errNoProvider
 	}
-	fleet, pool, err := r.engine().Latest(ctx, store.Identity{Provider: input.Provider, Model: input.Model, Account: input.Account})
+	fleet, pool, err := r.engine().Namer.Latest(ctx, store.Identity{Provider: input.Provider, Model: input.Model, Account: input.Account})
 	if err != nil {
 		return UnifiedLimitResult{}, err
 	}
@@ -60,8 +61,8 @@ func (r *Resolver) Resolve(ctx context.Context, input UnifiedLimitInput) (Unifie
 
 func (r *Resolver) resolve(fleet *store.Fleet, pool *store.Pool, input UnifiedLimitInput) (UnifiedLimitResult, error) {
 	var ask engine.Request
-	labels := engine.Labels{Priority: int(input.Priority), Operation: int(input.OperationType)}
-	if err := labels.Request(&ask); err != nil {
+	given := labels.Labels{Priority: int(input.Priority), Operation: int(input.OperationType)}
+	if err := given.Fill(&ask); err != nil {
 		return UnifiedLimitResult{}, err
 	}
 	preset, rules, err := r.settings.rules(store.Identity{Provider: pool.Identity.Provider, Model: cmp.Or(input.Model, pool.Identity.Model)}, input.Tier)

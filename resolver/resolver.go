@@ -22,19 +22,20 @@ import (
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 )
 
 // A Resolver admits the calls of one instance. Make one with [New], or use the
 // [Default]; most programs need no more than one. It is safe for concurrent use.
 type Resolver struct {
-	engineBox
+	clientBox
 	settings    *settings
 	coordinator *coordinator.Coordinator
 	adaptive    *adaptive.Controller
 	unmade      adaptive.Controller // for the zero value
 }
 
-type engineBox = opaque.Box[*engine.Engine]
+type clientBox = opaque.Box[*roundtrip.Client]
 
 // New returns a Resolver, or an error that names each bad setting. It reads the
 // environment once, and logs a warning for a setting that matches nothing. It does no
@@ -72,7 +73,7 @@ func New(config Config) (*Resolver, error) {
 }
 
 func resolverOf(e *engine.Engine, s *settings) *Resolver {
-	r := opaque.New[Resolver](e)
+	r := opaque.New[Resolver](roundtrip.NewClient(e))
 	r.settings = s
 	r.coordinator = opaque.New[coordinator.Coordinator](e)
 	r.adaptive = opaque.New[adaptive.Controller, control.Keeper](keeper{e, s})
@@ -80,10 +81,10 @@ func resolverOf(e *engine.Engine, s *settings) *Resolver {
 }
 
 func (r *Resolver) engine() *engine.Engine {
-	if in := opaque.Of[*engine.Engine](r); in != nil {
-		return in
+	if client := roundtrip.ClientOf(r); client != nil {
+		return client.Engine
 	}
-	return engine.Unmade()
+	return engine.ClosedEngine()
 }
 
 // Adaptive returns the Controller whose learned limits the Resolver enforces, and

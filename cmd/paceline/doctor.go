@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -112,7 +113,7 @@ func (k *checkup) checkBudgets(ctx context.Context) {
 		return
 	}
 	defer r.Close()
-	e := opaque.Of[*engine.Engine](r)
+	e := roundtrip.ClientOf(r).Engine
 
 	budgets := slices.Clone(e.Policy.Budgets)
 	for _, name := range slices.Sorted(maps.Keys(e.Policy.NamedBudgets)) {

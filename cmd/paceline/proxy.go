@@ -14,10 +14,9 @@ import (
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
-	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
-	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -115,7 +114,7 @@ func (o *proxyOptions) run(ctx context.Context, c console) error {
 	defer base.CloseIdleConnections()
 	p := proxy.Proxy{
 		Upstreams: upstreams, Transport: &paceline.Transport{Base: base, Resolver: r}, Logger: logger, Metrics: metrics,
-		Secret: secret, Budgets: opaque.Of[*engine.Engine](r).Policy.NamedBudgets,
+		Secret: secret, Budgets: roundtrip.ClientOf(r).Engine.Policy.NamedBudgets,
 	}
 	for _, upstream := range upstreams {
 		fmt.Fprintf(c, "Forwarding http://%v%s to %s\n", listener.Addr(), p.PathOf(upstream), plain.Text(upstream.URL.String()))

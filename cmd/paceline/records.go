@@ -5,8 +5,7 @@ import (
 	"fmt"
 
 	"github.com/paceline-go/paceline/coordinator"
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -15,7 +14,7 @@ import (
 type records map[store.Identity]store.Pool
 
 func readRecords(ctx context.Context, r *resolver.Resolver) (records, error) {
-	snapshot, err := opaque.Of[*engine.Engine](r).Snapshot(ctx, store.Identity.IsPool)
+	snapshot, err := roundtrip.ClientOf(r).Engine.Snapshot(ctx, store.Identity.IsPool)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the shared state: %w", err)
 	}

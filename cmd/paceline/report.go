@@ -7,9 +7,8 @@ import (
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
 	"github.com/paceline-go/paceline/coordinator"
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/store/filestore"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -32,7 +31,7 @@ func withReport(c console, fn func(*resolver.Resolver) error) error {
 		if err := fn(r); err != nil {
 			return err
 		}
-		if files, ok := opaque.Of[*engine.Engine](r).Config.Store.(*filestore.Store); ok {
+		if files, ok := roundtrip.ClientOf(r).Engine.Config.Store.(*filestore.Store); ok {
 			if err := files.Usable(); err != nil {
 				fmt.Fprintln(c.stderr, "paceline: programs share no limits, and each keeps to its own:", plain.Text(err.Error()))
 			}

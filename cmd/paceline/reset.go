@@ -8,9 +8,8 @@ import (
 	"strings"
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -74,7 +73,7 @@ func reset(ctx context.Context, c console, r *resolver.Resolver, operands []stri
 }
 
 func resetBudget(ctx context.Context, c console, r *resolver.Resolver, name string, asJSON bool) error {
-	e := opaque.Of[*engine.Engine](r)
+	e := roundtrip.ClientOf(r).Engine
 	found, err := e.Spend.Reset(ctx, name)
 	switch where := e.Config.Store.String(); {
 	case err != nil:

@@ -10,10 +10,9 @@ import (
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
 	"github.com/paceline-go/paceline/coordinator"
-	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
-	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -22,7 +21,7 @@ import (
 const shortestSecret = 16
 
 // routesOf returns the routes of the limits file.
-func routesOf(r *resolver.Resolver) route.Table { return opaque.Of[*engine.Engine](r).Policy.Routes }
+func routesOf(r *resolver.Resolver) route.Table { return roundtrip.ClientOf(r).Engine.Policy.Routes }
 
 // proxySecret returns what the proxy's clients must present, or "" if nothing. It fails
 // unless the routes have all their keys, and a secret to guard them.

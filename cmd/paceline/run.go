@@ -22,7 +22,7 @@ import (
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/handoff"
-	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -78,7 +78,7 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 		return err
 	}
 	defer r.Close()
-	policy := &opaque.Of[*engine.Engine](r).Policy
+	policy := &roundtrip.ClientOf(r).Engine.Policy
 	budgets, err := o.budgets(policy)
 	if err != nil {
 		return err

@@ -9,8 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/resolver"
@@ -37,7 +36,7 @@ go by the prices that each process had, so they are a guide and not an invoice.`
 
 // showUsage prints all that can be read, and then fails if some could not.
 func showUsage(ctx context.Context, c console, r *resolver.Resolver, days int, asJSON bool) error {
-	e := opaque.Of[*engine.Engine](r)
+	e := roundtrip.ClientOf(r).Engine
 	usage, err := e.Spend.Usage(ctx, days)
 	var statuses []spend.Status
 	if err == nil {

@@ -17,7 +17,7 @@ const rest = 5 * time.Second
 
 // A Request asks for admission.
 type Request struct {
-	Pool   store.Identity // the call's own, which may be part of another. See [Engine.Name].
+	Pool   store.Identity // the call's own, which may be part of another. See [Namer.Name].
 	Shared string         // the account that the user has declared it to share; may be empty
 	Older  store.Identity // its name in the first release, if that differs
 	Model  string         // whose settings apply, if not the pool's

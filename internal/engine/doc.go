@@ -30,7 +30,7 @@
 //   - A job is the calls that share a deadline. A later one may take the first's place (queue_job.go).
 //   - A bare slot counts toward the total and toward no pool's limit.
 //   - A stamp is a pool's clock and counters as the store had them, say at an admission.
-//   - To regather is to wait for the other instances to rejoin a store that has lost its data.
+//   - To recover is to wait for the other instances to rejoin a store that has lost its data.
 //   - A round is one call of [store.Store.Sync], with a request for each of up to 64 pools.
 //
 // # One call

@@ -16,14 +16,13 @@ import (
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
-	"github.com/paceline-go/paceline/internal/store/memstore"
 )
 
 // ErrClosed is the answer to any request made of a closed Engine.
 var ErrClosed = errors.New("paceline: use of a resolver or coordinator that is closed, or not from New")
 
-// Unmade stands behind the zero value of a public type. It is closed.
-var Unmade = sync.OnceValue(func() *Engine {
+// ClosedEngine returns the Engine behind the zero value of a public type.
+var ClosedEngine = sync.OnceValue(func() *Engine {
 	e := New(Config{Logger: slog.New(slog.DiscardHandler)}, Policy{})
 	_ = e.Close() // it has no store to fail
 	return e
@@ -74,9 +73,9 @@ type Engine struct {
 	Config Config
 	Policy Policy
 	Spend  *spend.Tracker
+	Namer  *Namer
 
 	session  session
-	origins  memstore.Origins // those that this instance has seen made
 	external atomic.Pointer[func() External]
 	closed   atomic.Bool // written under mu
 
@@ -92,8 +91,7 @@ type Engine struct {
 	started    bool // the engine's goroutine has been started
 	handedOver bool // only that goroutine may run rounds, until none is due
 	events     []Event
-	aliases    map[store.Identity]store.Identity // see Locate
-	hinted     map[string]bool                   // the settings that a warning has named
+	hinted     map[string]bool // the settings that a warning has named
 
 	polling bool // healthTimer is set
 
@@ -106,16 +104,16 @@ type Engine struct {
 func New(config Config, policy Policy) *Engine {
 	config.Member.ID = store.ID(rand.Uint64() | 1)
 	e := &Engine{
-		Config:  config,
-		Policy:  policy,
-		kick:    make(chan struct{}, 1),
-		aliases: make(map[store.Identity]store.Identity),
-		hinted:  make(map[string]bool),
+		Config: config,
+		Policy: policy,
+		kick:   make(chan struct{}, 1),
+		hinted: make(map[string]bool),
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.Spend = spend.New(spend.Config{
 		Store: config.Store, ID: config.Member.ID, Timeout: config.storeTimeout(), MaxWaiting: policy.MaxQueue, Logger: config.Logger, Price: policy.Price,
 	})
+	e.Namer = newNamer(e)
 	e.deadlockCheck.Interval = deadlockAfter
 	e.hookWarning.Interval = warnEvery
 	e.queue.init(&e.Policy)

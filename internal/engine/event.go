@@ -66,6 +66,11 @@ func (e *Engine) Emit(event Event) {
 	}
 }
 
+// Debug logs an error that harms no call.
+func (e *Engine) Debug(message string, err error) {
+	log(e.Config.Logger, slog.LevelDebug, message, "error", err)
+}
+
 // log writes to a logger. A panic in the user's handler is dropped, for want of a place to report it.
 func log(logger *slog.Logger, level slog.Level, message string, args ...any) {
 	defer func() { _ = recover() }()

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math"
 	"strings"
 	"time"
@@ -12,6 +13,22 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/providerlimits"
 )
+
+// A Namer works out which pool a call or a query belongs to. It admits nothing. It is safe
+// for concurrent use.
+type Namer struct {
+	engine  *Engine
+	aliases map[store.Identity]store.Identity // the answers of Locate; guarded by Engine.mu
+}
+
+func newNamer(e *Engine) *Namer {
+	return &Namer{engine: e, aliases: make(map[store.Identity]store.Identity)}
+}
+
+// forgetLocked drops the aliases of the pools that the engine no longer keeps.
+func (n *Namer) forgetLocked() {
+	maps.DeleteFunc(n.aliases, func(_, id store.Identity) bool { return n.engine.queue.pools[id] == nil })
+}
 
 // clean makes an identity fit to be stored. Names that differ still differ.
 func clean(id store.Identity) store.Identity {
@@ -31,10 +48,10 @@ func Canonical(query store.Identity) store.Identity {
 
 // poolOf returns the pool for a name as a call gives it, and the account that the user
 // has declared it to share. That is looked up by the key alone, whatever its scope.
-func (e *Engine) poolOf(id store.Identity, credential string, scope dialect.Scope) (pool store.Identity, shared string) {
+func (n *Namer) poolOf(id store.Identity, credential string, scope dialect.Scope) (pool store.Identity, shared string) {
 	account := credential
-	if e.Policy.SharedAs != nil {
-		account, id.Model = e.Policy.SharedAs(id.Provider, credential, id.Model)
+	if n.engine.Policy.SharedAs != nil {
+		account, id.Model = n.engine.Policy.SharedAs(id.Provider, credential, id.Model)
 	}
 	id.Model = dialect.Undated(id.Provider, id.Model)
 	switch {
@@ -47,9 +64,9 @@ func (e *Engine) poolOf(id store.Identity, credential string, scope dialect.Scop
 }
 
 // Name puts in req the pool of a call that the Transport makes.
-func (e *Engine) Name(req *Request, c *dialect.Call) {
+func (n *Namer) Name(req *Request, c *dialect.Call) {
 	id := store.Identity{Provider: c.Provider, Host: c.Host, Account: c.Account, Model: c.Model, Name: c.Lane}
-	req.Pool, req.Shared = e.poolOf(id, c.Credential, c.Scope)
+	req.Pool, req.Shared = n.poolOf(id, c.Credential, c.Scope)
 	req.Model = c.Model
 	req.Older = store.Identity{Provider: c.Older.Provider, Host: c.Older.Host, Account: c.Older.Account, Model: c.Older.Model, Name: c.Older.Lane}
 	if req.Older == req.Pool && req.Shared == "" {
@@ -57,27 +74,27 @@ func (e *Engine) Name(req *Request, c *dialect.Call) {
 	}
 }
 
-// NameQuery is Name for a call that is given as a query. See [Engine.Locate].
-func (e *Engine) NameQuery(ctx context.Context, req *Request, query store.Identity) {
-	found := e.Locate(ctx, query)
-	req.Pool, req.Model = e.declared(found), query.Model
+// NameQuery is Name for a call that is given as a query. See [Namer.Locate].
+func (n *Namer) NameQuery(ctx context.Context, req *Request, query store.Identity) {
+	found := n.Locate(ctx, query)
+	req.Pool, req.Model = n.declared(found), query.Model
 	if found != req.Pool {
 		req.Older = found
 	}
 }
 
 // declared returns the pool for a query, as far as that is known without the store.
-func (e *Engine) declared(query store.Identity) store.Identity {
-	id, shared := e.poolOf(query, query.Account, dialect.Scope{})
+func (n *Namer) declared(query store.Identity) store.Identity {
+	id, shared := n.poolOf(query, query.Account, dialect.Scope{})
 	id.Account = cmp.Or(shared, id.Account)
 	return id
 }
 
 // Covers reports whether a pool may have calls to a model, which is "" for any.
-func (e *Engine) Covers(id store.Identity, model string) bool {
+func (n *Namer) Covers(id store.Identity, model string) bool {
 	named := id
 	named.Model = model
-	a, b := e.declared(id).Model, e.declared(named).Model
+	a, b := n.declared(id).Model, n.declared(named).Model
 	family := dialect.Family(id.Provider, a)
 	return model == "" || strings.EqualFold(a, b) || family != "" && family == dialect.Family(id.Provider, b)
 }
@@ -86,24 +103,25 @@ func (e *Engine) Covers(id store.Identity, model string) bool {
 // of the pools that answer to a query, in which an empty host or account stands for any.
 // If there is none, it returns an empty record of the pool that such a call would start,
 // as it does with an error.
-func (e *Engine) Latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
-	_ = e.Flush(ctx) // if the context or the engine has ended, latest says so
-	fleet, p, err := e.latest(ctx, Canonical(query))
+func (n *Namer) Latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
+	_ = n.engine.Flush(ctx) // if the context or the engine has ended, latest says so
+	fleet, p, err := n.latest(ctx, Canonical(query))
 	for range maxLinks {
 		s := control.Decode(p.State)
 		target, ok := linkedTo(p.Identity, &s, p.Now)
 		if err != nil || !ok {
 			break
 		}
-		fleet, p, err = e.latest(ctx, target)
+		fleet, p, err = n.latest(ctx, target)
 	}
 	return fleet, p, err
 }
 
 // latest is Latest without the links. If a pool has only an older name, it gives that.
-func (e *Engine) latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
+func (n *Namer) latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
+	e := n.engine
 	now := store.At(time.Now())
-	unused := &store.Pool{Identity: e.declared(query), Used: math.MinInt64, Clock: store.Clock{Wall: now, Now: now}}
+	unused := &store.Pool{Identity: n.declared(query), Used: math.MinInt64, Clock: store.Clock{Wall: now, Now: now}}
 	if query.Host == "" && query.Name == "" {
 		unused.Identity.Host = dialect.MainHost(query.Provider)
 	}
@@ -116,7 +134,7 @@ func (e *Engine) latest(ctx context.Context, query store.Identity) (*store.Fleet
 	ctx, cancel := e.session.timeout(ctx)
 	defer cancel()
 
-	declared := e.declared(query)
+	declared := n.declared(query)
 	fleet, latest, err := e.session.current().Latest(ctx, declared)
 	keyDropped := declared.Account == "" && query.Account != ""
 	if latest != nil && keyDropped && !dialect.IgnoresKey(query.Provider, latest.Identity.Host) {
@@ -129,8 +147,9 @@ func (e *Engine) latest(ctx context.Context, query store.Identity) (*store.Fleet
 }
 
 // EditQuery is [Engine.Edit] for the pool that admits the calls of a query.
-func (e *Engine) EditQuery(ctx context.Context, query store.Identity, edit control.Edit) error {
-	id := e.declared(e.Locate(ctx, query))
+func (n *Namer) EditQuery(ctx context.Context, query store.Identity, edit control.Edit) error {
+	e := n.engine
+	id := n.declared(n.Locate(ctx, query))
 	if _, _, err := e.linkOf(ctx, id); err != nil {
 		return err
 	}
@@ -143,12 +162,13 @@ func (e *Engine) EditQuery(ctx context.Context, query store.Identity, edit contr
 
 // Locate returns the pool that a query stands for. It keeps to its first answer
 // while that pool is in use, so that calls don't wander between accounts.
-func (e *Engine) Locate(ctx context.Context, query store.Identity) store.Identity {
+func (n *Namer) Locate(ctx context.Context, query store.Identity) store.Identity {
+	e := n.engine
 	e.mu.Lock()
-	id, ok := e.aliases[query]
+	id, ok := n.aliases[query]
 	if !ok {
 		query = Canonical(query)
-		id, ok = e.aliases[query]
+		id, ok = n.aliases[query]
 	}
 	e.mu.Unlock()
 	if ok {
@@ -158,16 +178,16 @@ func (e *Engine) Locate(ctx context.Context, query store.Identity) store.Identit
 	// The store knows every pool that has had a call, so there is no need to flush, which
 	// would cost each of many new pools a wait for all the others. A store that is out of
 	// reach has no pools to offer; admission will report it.
-	_, latest, _ := e.latest(ctx, query)
+	_, latest, _ := n.latest(ctx, query)
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if first, ok := e.aliases[query]; ok {
+	if first, ok := n.aliases[query]; ok {
 		return first
 	}
 	// Sweeps drop the aliases of idle pools. The bound is for many queries of one pool.
-	if ctx.Err() == nil && len(e.aliases) < 2*e.queue.sweepAt {
-		e.aliases[query] = latest.Identity
+	if ctx.Err() == nil && len(n.aliases) < 2*e.queue.sweepAt {
+		n.aliases[query] = latest.Identity
 	}
 	return latest.Identity
 }

@@ -16,7 +16,7 @@ func TestLocatingAPoolWaitsForNoOther(t *testing.T) {
 		busy := r.begin(t.Context(), in, Request{Pool: store.Identity{Provider: "a"}})
 
 		began := time.Now()
-		found := in.Locate(t.Context(), store.Identity{Provider: "b"})
+		found := in.Namer.Locate(t.Context(), store.Identity{Provider: "b"})
 		assert.Equal(t, "b", found.Provider)
 		assert.Zero(t, time.Since(began))
 

@@ -8,7 +8,6 @@ import (
 
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/dialect"
-	"github.com/paceline-go/paceline/internal/guard"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -28,7 +27,6 @@ type pool struct {
 	rules    *control.Rules // of the latest call, for rounds in which none waits
 	bare     bool           // its calls are the coordinator's bare slots
 	meter    control.Meter
-	guards   guard.Set
 	target   *target // nil unless it is the record of a target's health
 
 	// Its calls.
@@ -44,8 +42,8 @@ type pool struct {
 	calls        int             // in flight, borrowers included
 	jobs         jobs
 
-	heard
-	news
+	lastSync
+	unsent
 	links
 
 	dirty, inRound bool
@@ -55,8 +53,8 @@ type pool struct {
 	timer          *time.Timer
 }
 
-// heard is what the last round showed of a pool.
-type heard struct {
+// lastSync is what the last round showed of a pool.
+type lastSync struct {
 	state   control.State
 	version uint64
 	unsaved bool // the store has lost the state
@@ -78,9 +76,9 @@ type heard struct {
 	tokensBoundAt time.Time  // when a limit on tokens last stopped a call
 }
 
-// news is what a pool's next round has to deal with. A round takes a prefix of each
+// unsent is what a pool's next round has to deal with. A round takes a prefix of each
 // list, and drops it only when it commits.
-type news struct {
+type unsent struct {
 	feedback  []feedback
 	limits    []dialect.Limit // backs the feedback's limits
 	refund    store.Cost      // charged for calls that did not run
@@ -203,7 +201,7 @@ func (e *Engine) rulesLocked(p *pool, of setting, total int) (*control.Rules, er
 				rules = known // so that their calls can go in one round
 			}
 		}
-		if len(p.ruleSets)%maxSettings == 0 {
+		if p.ruleSets == nil || len(p.ruleSets) >= maxSettings {
 			p.ruleSets = make(map[setting]*control.Rules, 1)
 		}
 		p.ruleSets[of] = rules
@@ -221,7 +219,7 @@ func (e *Engine) dropIdleLocked(unusedSince time.Time) {
 			delete(q.byKey, p.key)
 		}
 	}
-	maps.DeleteFunc(e.aliases, func(_, id store.Identity) bool { return q.pools[id] == nil })
+	e.Namer.forgetLocked()
 	q.sweepAt = max(maxIdlePools, 2*len(q.pools)) // so that sweeps cost little for each pool
 }
 

@@ -37,10 +37,10 @@ func (e *Engine) commitLocked(r *round, forgotten bool) {
 		default:
 			recordLost := pt.pool.peers > 1 && res.Stamp.Epoch != pt.pool.stamp.Epoch && r.session.lost == nil
 			if recordLost {
-				e.session.regather()
+				e.session.beginRecovery()
 			}
 			e.acceptLocked(r, pt, req, res)
-			e.grantLocked(pt, req, res, r.now, !r.session.regathering && (forgotten || recordLost))
+			e.grantLocked(pt, req, res, r.now, !r.session.recovering && (forgotten || recordLost))
 		}
 	}
 
@@ -109,7 +109,7 @@ func (e *Engine) acceptLocked(r *round, pt *part, req *store.SyncRequest, res *s
 	p.version, p.unsaved, p.reported = res.Version, false, req.Queued-res.Granted
 	if r.session.lost == nil {
 		p.owed = false
-		if !e.session.status().regathering { // or peers may just not have rejoined yet
+		if !e.session.status().recovering { // or peers may just not have rejoined yet
 			p.peers = res.Peers
 		}
 	}

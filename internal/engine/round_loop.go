@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"log/slog"
 	"slices"
 	"time"
 
@@ -90,7 +89,7 @@ func (e *Engine) heartbeat() {
 	ctx, cancel := context.WithTimeout(e.ctx, min(e.Config.LockTimeout, time.Second))
 	defer cancel()
 	if err := e.session.current().Prune(ctx); err != nil {
-		log(e.Config.Logger, slog.LevelDebug, "paceline: pruning failed", "error", err)
+		e.Debug("paceline: pruning failed", err)
 	}
 }
 

@@ -18,9 +18,9 @@ const (
 	// rejoinEvery is how often a store that is out of reach is tried.
 	rejoinEvery = time.Second / 2
 
-	// regatherFor outlasts that and restateEvery, so that by its end every instance has
+	// recoverFor outlasts that and restateEvery, so that by its end every instance has
 	// told a store that is back what it holds.
-	regatherFor = 2 * time.Second
+	recoverFor = 2 * time.Second
 )
 
 // errSwitched fails a round that was prepared for the fallback, now that the store is back.
@@ -43,7 +43,7 @@ type session struct {
 	usage      store.FleetUsage // as last stated
 	skew       time.Duration    // of the store's clock from ours
 	fleetPeers int              // 0 until the store has answered
-	regatherAt time.Time
+	recoveryAt time.Time
 
 	lost     error       // why the store is out of reach
 	fallback store.Store // while it is
@@ -52,11 +52,11 @@ type session struct {
 
 // A sessionStatus says under which conditions calls are admitted.
 type sessionStatus struct {
-	lost        error // why the store is out of reach
-	alone       bool  // and it can be no other instance's either
-	refusing    bool  // and the user wants calls refused meanwhile
-	regathering bool  // the store may not know yet all that the others hold
-	fleetPeers  int
+	lost       error // why the store is out of reach
+	alone      bool  // and it can be no other instance's either
+	refusing   bool  // and the user wants calls refused meanwhile
+	recovering bool  // the store may not know yet all that the others hold
+	fleetPeers int
 }
 
 // A sessionChange is what a round has found out about the store.
@@ -76,12 +76,12 @@ func (s *session) init(config *Config, wake func(store.Key)) {
 func (s *session) status() sessionStatus {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.regatherAt.IsZero() && time.Since(s.regatherAt) >= regatherFor {
-		s.regatherAt = time.Time{}
+	if !s.recoveryAt.IsZero() && time.Since(s.recoveryAt) >= recoverFor {
+		s.recoveryAt = time.Time{}
 	}
 	status := sessionStatus{lost: s.lost, fleetPeers: s.fleetPeers}
 	if s.lost == nil {
-		status.regathering = !s.regatherAt.IsZero()
+		status.recovering = !s.recoveryAt.IsZero()
 	} else {
 		status.alone = s.fleetPeers == 0 && errors.Is(s.lost, store.ErrUnusable)
 		status.refusing = s.config.FailClosed
@@ -89,11 +89,11 @@ func (s *session) status() sessionStatus {
 	return status
 }
 
-// regather keeps the instance to its last known share a little longer.
-func (s *session) regather() {
+// beginRecovery keeps the instance to its last known share a little longer.
+func (s *session) beginRecovery() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.regatherAt = time.Now()
+	s.recoveryAt = time.Now()
 }
 
 // current returns the store in use.
@@ -162,7 +162,7 @@ func (s *session) sync(ctx context.Context, requests []store.SyncRequest, result
 	s.mu.Lock()
 	if s.back {
 		s.lost, s.fallback, s.back, s.joined = nil, nil, false, false
-		s.regatherAt = time.Now()
+		s.recoveryAt = time.Now()
 		s.mu.Unlock()
 		return sessionChange{back: true}, errSwitched
 	}
@@ -212,9 +212,9 @@ func (s *session) heard(res *store.SyncResult) sessionChange {
 	defer s.mu.Unlock()
 	change := sessionChange{repaired: res.Repaired, forgotten: (res.Joined || res.Repaired) && s.fleetPeers > 0}
 	if change.forgotten {
-		s.joined, s.regatherAt = false, time.Now()
+		s.joined, s.recoveryAt = false, time.Now()
 	}
-	if s.regatherAt.IsZero() || s.fleetPeers == 0 { // or peers may just not have rejoined yet
+	if s.recoveryAt.IsZero() || s.fleetPeers == 0 { // or peers may just not have rejoined yet
 		s.fleetPeers = max(1, res.FleetPeers)
 	}
 	return change

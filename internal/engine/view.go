@@ -4,9 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/internal/control"
-	"github.com/paceline-go/paceline/internal/guard"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -80,16 +78,16 @@ func (e *Engine) editableLocked(id store.Identity) (p *pool, err error) {
 	return p, err
 }
 
-// Guard returns a pool's Guard for the given settings. It is kept with the pool so that
-// all Transports share it, and so that it is forgotten with the pool.
-func (e *Engine) Guard(id store.Identity, config *circuit.Config) (*guard.Guard, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	p := e.poolLocked(id, time.Now())
-	if g := p.guards.Find(config); g != nil {
-		return g, nil
+// WithStore runs use on the fleet's store, under the store's timeout. It fails at once if
+// the store is known to be out of reach.
+func (e *Engine) WithStore(ctx context.Context, use func(context.Context, store.Store) error) error {
+	if e.Closed() {
+		return ErrClosed
 	}
-	return p.guards.Add(config, func(from, to circuit.State) {
-		e.Emit(Event{Kind: BreakerChanged, Pool: p.id, From: int(from), To: int(to)})
-	})
+	if lost := e.session.status().lost; lost != nil {
+		return lost
+	}
+	ctx, cancel := e.session.timeout(ctx)
+	defer cancel()
+	return use(ctx, e.Config.Store)
 }

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/spend"
 )
 
@@ -30,8 +31,8 @@ func IsRun(u *url.URL) bool {
 	return u != nil && strings.HasPrefix(u.Path, Prefix) && u.Hostname() == Host
 }
 
-// labels are the value of the header, as JSON.
-type labels struct {
+// headerLabels are the value of the header, as JSON.
+type headerLabels struct {
 	Priority  int      `json:"priority,omitzero"`
 	Operation int      `json:"operation,omitzero"`
 	Pool      string   `json:"pool,omitzero"`
@@ -53,11 +54,11 @@ type budget struct {
 // Send returns a copy of a request with its context's labels, and the budgets of the whole
 // process, in a header. It fails if a label is not valid.
 func Send(req *http.Request, process []spend.Budget) (*http.Request, error) {
-	in := engine.LabelsIn(req.Context())
-	if err := in.Request(new(engine.Request)); err != nil {
+	in := labels.From(req.Context())
+	if err := in.Fill(new(engine.Request)); err != nil {
 		return nil, err
 	}
-	out := labels{
+	out := headerLabels{
 		Priority: in.Priority, Operation: in.Operation, Pool: in.Pool, Session: in.Session, Once: in.Once, Tenant: in.Tenant,
 		Permit: engine.HasPermit(req.Context()),
 	}
@@ -86,7 +87,7 @@ func Receive(ctx context.Context, h http.Header) (_ context.Context, permit bool
 	if err != nil {
 		return ctx, false, err
 	}
-	var in labels
+	var in headerLabels
 	if err := json.Unmarshal([]byte(text), &in); err != nil {
 		return ctx, false, err
 	}
@@ -99,7 +100,7 @@ func Receive(ctx context.Context, h http.Header) (_ context.Context, permit bool
 		checked.Private = b.Private
 		budgets = append(budgets, checked)
 	}
-	return engine.Label(ctx, func(l *engine.Labels) {
+	return labels.With(ctx, func(l *labels.Labels) {
 		l.Priority = cmp.Or(in.Priority, l.Priority)
 		l.Session = cmp.Or(in.Session, l.Session)
 		l.Tenant = cmp.Or(in.Tenant, l.Tenant)

@@ -10,12 +10,13 @@ type Box[T any] struct{ value T }
 
 func (b *Box[T]) box() *Box[T] { return b }
 
-type holder[T any] interface{ box() *Box[T] }
+// A Holder is a public type that embeds a Box.
+type Holder[T any] interface{ box() *Box[T] }
 
 // New returns a new H that holds value. Its other fields are zero.
 func New[H, T any, P interface {
 	*H
-	holder[T]
+	Holder[T]
 }](value T) P {
 	h := P(new(H))
 	h.box().value = value
@@ -23,4 +24,4 @@ func New[H, T any, P interface {
 }
 
 // Of returns the value that h was made with.
-func Of[T any](h holder[T]) T { return h.box().value }
+func Of[T any](h Holder[T]) T { return h.box().value }

@@ -6,8 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/opaque"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/resolver"
@@ -17,7 +16,7 @@ import (
 // spending. It is zero if the budget has no readable record.
 func Balance(tb testing.TB, r *resolver.Resolver, budget resolver.Budget) store.Balance {
 	tb.Helper()
-	statuses, err := opaque.Of[*engine.Engine](r).Spend.Statuses(tb.Context())
+	statuses, err := roundtrip.ClientOf(r).Engine.Spend.Statuses(tb.Context())
 	require.NoError(tb, err)
 	for _, s := range statuses {
 		if s.Name == budget.Name && s.Per == spend.Period(budget.Per) {

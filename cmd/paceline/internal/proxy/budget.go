@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/spend"
 )
 
@@ -22,5 +22,5 @@ func (p *Proxy) selectedBudgets(r *http.Request) (budgets []spend.Budget, ok boo
 }
 
 func withBudgets(ctx context.Context, budgets []spend.Budget) context.Context {
-	return engine.Label(ctx, func(l *engine.Labels) { l.Budgets = spend.Nest(l.Budgets, budgets...) })
+	return labels.With(ctx, func(l *labels.Labels) { l.Budgets = spend.Nest(l.Budgets, budgets...) })
 }

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline"
-	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/labels"
 )
 
 // A call is one request on its way to an upstream.
@@ -25,7 +25,7 @@ type call struct {
 	rest      *url.URL // what follows the upstream's name
 	host      string   // by which the client knows the proxy
 
-	queued   engine.Stopwatch
+	queued   labels.Stopwatch
 	answered bool
 }
 
@@ -36,7 +36,7 @@ func (c *call) forward(ctx context.Context, w http.ResponseWriter, r *http.Reque
 		BufferPool: buffers{},
 		ErrorLog:   slog.NewLogLogger(c.proxy.Logger.Handler(), slog.LevelWarn),
 	}
-	ctx = engine.Label(ctx, func(l *engine.Labels) { l.Queued = &c.queued })
+	ctx = labels.With(ctx, func(l *labels.Labels) { l.Queued = &c.queued })
 	forwarder.ServeHTTP(w, r.WithContext(ctx))
 }
 

@@ -12,8 +12,8 @@ import (
 	"sync/atomic"
 
 	"github.com/paceline-go/paceline"
-	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/handoff"
+	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -114,7 +114,7 @@ func (p *Proxy) serveCall(w http.ResponseWriter, r *http.Request, u *url.URL) {
 			return
 		}
 		ctx = labelled
-		if permit && len(engine.LabelsIn(ctx).Budgets) == 0 {
+		if permit && len(labels.From(ctx).Budgets) == 0 {
 			c.transport = p.Run.Direct
 		}
 	}

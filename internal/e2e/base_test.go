@@ -1,0 +1,106 @@
+package e2e_test
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/paceline-go/paceline"
+	"github.com/paceline-go/paceline/internal/handoff"
+	"github.com/paceline-go/paceline/internal/labels"
+	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/providerlimits"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+func TestTheDefaultBaseKeepsItsConnections(t *testing.T) {
+	const callers, waves = 64, 4
+	var opened atomic.Int32
+	var arrived [waves]sync.WaitGroup
+	var wave atomic.Int32
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		all := &arrived[wave.Load()] // so that each caller needs a connection
+		all.Done()
+		all.Wait()
+		w.WriteHeader(http.StatusAccepted)
+	}))
+	server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		if state == http.StateNew {
+			opened.Add(1)
+		}
+	}
+	server.Start()
+	defer server.Close()
+	overrides := []providerlimits.Override{{Provider: server.Listener.Addr().String(), Concurrency: callers}}
+	r := newRig(t, nil, resolver.Config{ProviderLimits: providerlimits.Config{Overrides: overrides}})
+	transport := &paceline.Transport{Resolver: r.Resolver}
+	defer transport.CloseIdleConnections()
+
+	for i := range waves {
+		wave.Store(int32(i))
+		arrived[i].Add(callers)
+		var calls sync.WaitGroup
+		for range callers {
+			calls.Go(func() {
+				assert.Equal(t, 202, do(transport, request(t.Context(), http.MethodGet, server.URL, nil)).status)
+			})
+		}
+		calls.Wait()
+	}
+	assert.EqualValues(t, callers, opened.Load())
+	assert.Zero(t, http.DefaultTransport.(*http.Transport).MaxIdleConnsPerHost, "the program's own is left alone")
+}
+
+func TestALaterChangeToTheDefaultTransportApplies(t *testing.T) {
+	r, address := serve(t, false, resolver.Config{}, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusAccepted) })
+	transport := &paceline.Transport{Resolver: r.Resolver}
+	defer transport.CloseIdleConnections()
+	require.Equal(t, 202, do(transport, request(t.Context(), http.MethodGet, address, nil)).status)
+
+	original := http.DefaultTransport.(*http.Transport)
+	before, errForbidden := original.Proxy, errors.New("forbidden")
+	defer func() { original.Proxy = before }()
+	original.Proxy = func(*http.Request) (*url.URL, error) { return nil, errForbidden }
+	assert.ErrorIs(t, do(transport, request(t.Context(), http.MethodGet, address, nil)).err, errForbidden)
+}
+
+func TestARequestToARunIsLeftToItWithItsLabels(t *testing.T) {
+	var received labels.Labels
+	provider := fakellm.New(fakellm.Config{OnRequest: func(e fakellm.Event) {
+		ctx, _, err := handoff.Receive(context.Background(), e.Request.Header)
+		assert.NoError(t, err)
+		received = labels.From(ctx)
+	}})
+	r := newRig(t, provider, resolver.Config{})
+	transport := &paceline.Transport{Base: provider, Resolver: r.Resolver}
+	ctx := paceline.WithPriority(t.Context(), resolver.PriorityLow)
+	ctx = paceline.WithOperation(ctx, resolver.OperationTeam)
+	ctx = paceline.WithPool(paceline.WithAtMostOnce(ctx), "pool")
+	ctx = paceline.WithTenant(paceline.WithSession(ctx, "chat"), "é\r\n\x7f")
+	ctx = paceline.WithBudget(ctx, resolver.Budget{Name: "nightly", Dollars: 0.07, Tokens: 9, Per: resolver.Day})
+	call := func(ctx context.Context, base string) error {
+		req, err := fakellm.NewRequest(ctx, fakellm.Call{BaseURL: base})
+		require.NoError(t, err)
+		err = do(transport, req).err
+		assert.Empty(t, req.Header.Get("Paceline-Labels"), "the caller's request is not changed")
+		return err
+	}
+
+	const run = "http://127.0.0.1:1/paceline/run/SECRET/openai"
+	require.NoError(t, call(ctx, run))
+	assert.Equal(t, labels.From(ctx), received)
+	assert.ErrorContains(t, call(paceline.WithBudget(ctx, resolver.Budget{Name: "no bound"}), run), "no bound")
+	assert.Empty(t, eventsOf[resolver.Admitted](r))
+
+	require.NoError(t, call(t.Context(), "http://other.test/paceline/run/SECRET/openai"))
+	assert.Len(t, eventsOf[resolver.Admitted](r), 1)
+}

@@ -1,0 +1,191 @@
+package roundtrip
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/route"
+)
+
+// A via is the way that a request took.
+type via struct {
+	route  *route.Route
+	target *route.Target
+}
+
+type viaKey struct{}
+
+func answeredVia(resp *http.Response) *via {
+	if resp == nil || resp.Request == nil {
+		return nil
+	}
+	v, _ := resp.Request.Context().Value(viaKey{}).(*via)
+	return v
+}
+
+// TargetOf returns the name of the target that gave a response, or "" if none did.
+func TargetOf(resp *http.Response) string {
+	if via := answeredVia(resp); via != nil {
+		return via.target.Name
+	}
+	return ""
+}
+
+// redirectedVia returns the last target among the redirects that led to a request, or nil.
+func redirectedVia(req *http.Request) *via {
+	for resp := req.Response; resp != nil && resp.Request != nil; resp = resp.Request.Response {
+		if v := answeredVia(resp); v != nil {
+			return v
+		}
+	}
+	return nil
+}
+
+// withoutCredentials leaves the query, which in a redirect is the server's own.
+func withoutCredentials(req *http.Request) *http.Request {
+	bare := *req
+	bare.Header, _ = dialect.WithoutCredentials(req)
+	delete(bare.Header, "Referer") // it has the caller's query
+	return &bare
+}
+
+// A detour turns the caller's request into a target's, and the response into the caller's.
+type detour struct {
+	via
+	url                 *url.URL
+	header              http.Header // the caller's without credentials; all targets share it
+	keyHeader, keyValue string
+	modelFrom, modelTo  int // the bytes of the body to replace, if they differ
+}
+
+// rewrite changes a shallow copy of the caller's request.
+func (d *detour) rewrite(req *http.Request) {
+	u := *d.url
+	req.URL, req.Host, req.Header, req.Response = &u, "", d.header.Clone(), nil
+	if d.keyHeader != "" {
+		req.Header[d.keyHeader] = []string{d.keyValue}
+	}
+	if d.modelFrom == d.modelTo {
+		return
+	}
+	for _, name := range [...]string{"Content-Length", "Content-Md5", "Content-Digest"} {
+		delete(req.Header, name)
+	}
+	if req.ContentLength > 0 {
+		req.ContentLength += int64(len(d.target.Model) - (d.modelTo - d.modelFrom))
+	}
+	req.Body = d.withModel(req.Body)
+	if getBody := req.GetBody; getBody != nil {
+		req.GetBody = func() (io.ReadCloser, error) {
+			body, err := getBody()
+			if err != nil {
+				return nil, err
+			}
+			return d.withModel(body), nil
+		}
+	}
+}
+
+func (d *detour) withModel(body io.ReadCloser) io.ReadCloser {
+	before, old := io.LimitReader(body, int64(d.modelFrom)), io.LimitReader(body, int64(d.modelTo-d.modelFrom))
+	return struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(before, strings.NewReader(d.target.Model), skipped{old}, body), body}
+}
+
+// skipped uses up a reader, and gives nothing.
+type skipped struct{ io.Reader }
+
+func (s skipped) Read([]byte) (int, error) {
+	if _, err := io.Copy(io.Discard, s.Reader); err != nil {
+		return 0, err
+	}
+	return 0, io.EOF
+}
+
+// answer makes the outcome of an attempt at the target fit for the caller.
+func (d *detour) answer(c *call, o *outcome) {
+	resp, way := o.resp, d.via
+	resp.Request = c.req.WithContext(context.WithValue(c.req.Context(), viaKey{}, &way))
+	if location := resp.Header["Location"]; len(location) == 1 {
+		if u, err := d.url.Parse(location[0]); err == nil { // the client would resolve it against the route's URL
+			resp.Header.Set("Location", u.String())
+		}
+	}
+	b, metered := resp.Body.(*responseBody)
+	if o.Kind != dialect.Success || resp.StatusCode >= http.StatusMultipleChoices {
+		d.hideKeyIn(resp.Header, b)
+		return
+	}
+	finder := dialect.NewIDFinder(&c.about, d.url.Path, resp.Header)
+	if finder != nil && metered {
+		resp.Body = &originNoter{b, finder, c.client, d.target.Hash()}
+	}
+}
+
+// minHidden is the length under which a key is a placeholder, which text may hold by chance.
+const minHidden = 8
+
+// hideKeyIn blots the key out of a refusal that quotes it, since SDKs put those in errors.
+func (d *detour) hideKeyIn(h http.Header, b *responseBody) {
+	for _, values := range h {
+		for i := range values {
+			if hidden := d.hideKey(values[i]); hidden != values[i] {
+				values[i] = hidden
+			}
+		}
+	}
+	if b != nil && bytes.Contains(b.x.ahead.Head(), []byte(d.target.Key)) {
+		copy(b.x.ahead.Head(), d.hideKey(string(b.x.ahead.Head())))
+	}
+}
+
+// hideKey keeps the length of the text.
+func (d *detour) hideKey(text string) string {
+	key := d.target.Key
+	if len(key) < minHidden {
+		return text
+	}
+	return strings.ReplaceAll(text, key, strings.Repeat("*", len(key)))
+}
+
+// A hiddenError stands for one whose text has a key in it.
+type hiddenError struct {
+	text string
+	err  error
+}
+
+func (e *hiddenError) Error() string { return e.text }
+func (e *hiddenError) Unwrap() error { return e.err }
+
+func (d *detour) hideKeyInError(err error) error {
+	if text := d.hideKey(err.Error()); text != err.Error() {
+		return &hiddenError{text, err}
+	}
+	return err
+}
+
+// An originNoter tells the fleet of the ids in a body before the caller sees them, so that
+// no process can be given an id that it cannot look up.
+type originNoter struct {
+	io.ReadCloser
+	finder *dialect.IDFinder
+	client *Client
+	target uint32
+}
+
+func (o *originNoter) Read(p []byte) (int, error) {
+	n, err := o.ReadCloser.Read(p)
+	if ids := o.finder.Find(p[:n]); len(ids) > 0 {
+		if err := o.client.origins.Remember(ids, o.target); err != nil {
+			o.client.Engine.Debug("paceline: other processes will not know which target has an object", err)
+		}
+	}
+	return n, err
+}
