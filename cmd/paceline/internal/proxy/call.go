@@ -88,13 +88,13 @@ func (c *call) annotate(resp *http.Response) error {
 
 func (c *call) fail(w http.ResponseWriter, r *http.Request, err error) {
 	problem := problemOf(err)
-	if problem.status == http.StatusBadGateway {
+	if problem.Status == http.StatusBadGateway {
 		c.proxy.Logger.Warn("no answer from the upstream", "error", err)
 	}
 	if r.Context().Err() != nil {
 		c.report(w.Header(), statusCanceled, "")
 	} else {
-		c.report(w.Header(), problem.status, problem.code)
+		c.report(w.Header(), problem.Status, problem.Code)
 	}
 	answer(w, problem)
 }

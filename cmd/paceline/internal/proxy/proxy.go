@@ -80,7 +80,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	u, admitted := p.admit(r)
 	switch {
 	case r.Method == http.MethodConnect:
-		answer(w, problem{status: http.StatusMethodNotAllowed, code: "not_a_tunnel", message: "set the client's base URL to the proxy, not its HTTPS_PROXY"})
+		answer(w, problem{Status: http.StatusMethodNotAllowed, Code: "not_a_tunnel", Message: "set the client's base URL to the proxy, not its HTTPS_PROXY"})
 	case u.Path == HealthPath && (admitted || p.Run == nil):
 		p.Metrics.serveHealth(w)
 	case !admitted:
@@ -88,7 +88,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case u.Path == MetricsPath:
 		p.Metrics.serve(w)
 	case u.Opaque != "" || slices.Contains(strings.Split(u.Path, "/"), ".."):
-		answer(w, problem{status: http.StatusBadRequest, code: "bad_path", message: "the path must start with / and stay below it"})
+		answer(w, problem{Status: http.StatusBadRequest, Code: "bad_path", Message: "the path must start with / and stay below it"})
 	default:
 		p.serveCall(w, r, u)
 	}
@@ -110,7 +110,7 @@ func (p *Proxy) serveCall(w http.ResponseWriter, r *http.Request, u *url.URL) {
 	if p.Run != nil {
 		labelled, permit, err := handoff.Receive(ctx, r.Header)
 		if err != nil {
-			answer(w, problem{status: http.StatusBadRequest, code: "bad_labels", message: "the labels make no sense: " + err.Error()})
+			answer(w, problem{Status: http.StatusBadRequest, Code: "bad_labels", Message: "the labels make no sense: " + err.Error()})
 			return
 		}
 		ctx = labelled
@@ -128,11 +128,11 @@ func (p *Proxy) labels(r *http.Request) (context.Context, *problem) {
 		ctx, priority = withBudgets(ctx, p.Run.Budgets), p.Run.Priority
 	}
 	if name := r.Header.Get(PriorityHeader); name != "" && priority.UnmarshalText([]byte(name)) != nil {
-		return nil, &problem{status: http.StatusBadRequest, code: "bad_priority", message: PriorityHeader + " must be background, low, normal, high or critical"}
+		return nil, &problem{Status: http.StatusBadRequest, Code: "bad_priority", Message: PriorityHeader + " must be background, low, normal, high or critical"}
 	}
 	budgets, known := p.selectedBudgets(r)
 	if !known {
-		return nil, &problem{status: http.StatusBadRequest, code: "bad_budget", message: BudgetHeader + " must name a budget of the proxy's limits file"}
+		return nil, &problem{Status: http.StatusBadRequest, Code: "bad_budget", Message: BudgetHeader + " must name a budget of the proxy's limits file"}
 	}
 	ctx = withBudgets(ctx, budgets)
 	ctx = paceline.WithPriority(ctx, priority)

@@ -122,6 +122,7 @@ func TestRefusals(t *testing.T) {
 		}{
 			{&resolver.LimitError{Err: resolver.ErrPaused, Until: soon}, 429, "rate_limited", "5"},
 			{&resolver.LimitError{Err: resolver.ErrQuotaSpent, Until: soon}, 429, "quota_spent", "5"},
+			{&resolver.LimitError{Err: resolver.ErrPaused, Until: time.Now().Add(24 * time.Hour)}, 429, "rate_limited", "86400"},
 			{&resolver.LimitError{Err: resolver.ErrQuotaSpent}, 429, "quota_spent", "30"},
 			{&resolver.LimitError{Err: resolver.ErrQueueFull}, 429, "queue_full", "1"},
 			{&resolver.LimitError{Err: resolver.ErrNoStore}, 503, "store_unreachable", "1"},
@@ -133,6 +134,7 @@ func TestRefusals(t *testing.T) {
 			newProxy(t, "http://127.0.0.1", failing{c.err}).ServeHTTP(w, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil))
 			assert.Equal(t, c.status, w.Code, c.code)
 			assert.Equal(t, c.retryAfter, w.Header().Get("Retry-After"), c.code)
+			assert.Equal(t, c.retryAfter == "86400", w.Header().Get("X-Should-Retry") == "false", "an SDK may wait a minute, and no longer")
 			assert.Equal(t, "application/json", w.Header().Get("Content-Type"))
 			assert.Equal(t, c.code, gjson.Get(w.Body.String(), "error.code").Str)
 			assert.Regexp(t, `^paceline: \S`, gjson.Get(w.Body.String(), "error.message").Str)

@@ -43,7 +43,7 @@ func (p *Proxy) badSecret() problem {
 	if p.Run != nil {
 		message = "use the whole base URL that paceline run has set, with its path"
 	}
-	return problem{status: http.StatusUnauthorized, code: "bad_secret", message: message}
+	return problem{Status: http.StatusUnauthorized, Code: "bad_secret", Message: message}
 }
 
 // dropSecret keeps the secret from the upstream, wherever the client has put it.

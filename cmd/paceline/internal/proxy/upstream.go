@@ -66,7 +66,7 @@ func (p *Proxy) unknownUpstream() problem {
 		paths = append(paths, upstream.path()+"/")
 	}
 	message := fmt.Sprintf("the path must start with the name of an upstream: %s", strings.Join(paths, ", "))
-	return problem{status: http.StatusNotFound, code: "unknown_upstream", message: message}
+	return problem{Status: http.StatusNotFound, Code: "unknown_upstream", Message: message}
 }
 
 // linkHeaders are those of a response that hold the URL of the client's next request.
