@@ -49,6 +49,12 @@ type Config struct {
 	// is 100,000; with None no call waits. As many again may wait for room in budgets.
 	MaxQueue int
 
+	// Reserve (PI_LIMIT_RESERVE) is the share of each window that a provider states, such as
+	// a subscription's five hours, that low and background calls leave to the others. With
+	// 0.2 they stop at 80%, and wait or are refused as for a pause. It must be below 1. By
+	// default there is none; None keeps that whatever the variable says.
+	Reserve float64
+
 	// The presets and the default total are guesses. They are where a pool starts, and
 	// they give way while calls succeed. With DisableProbe (PI_LIMIT_PROBE=false) they
 	// hold, except in a pool whose provider states its limits in headers. Probe keeps
@@ -150,6 +156,7 @@ type settings struct {
 	total, labelled runtimeCap
 	operations      [engine.Operations]runtimeCap
 	maxQueue        int
+	reserve         float64
 	common          control.Rules // what all pools have in common
 	predicts        bool
 	multiplier      float64
@@ -191,6 +198,10 @@ func (c *Config) settings() (*settings, error) {
 		errs = append(errs, fmt.Errorf("resolver: MaxQueue is %d; want a positive number, 0 for the default, None or Unlimited", c.MaxQueue))
 	}
 	s.maxQueue = setting.Resolve(c.MaxQueue, 100_000, math.MaxInt)
+	if valid := c.Reserve == None || c.Reserve >= 0 && c.Reserve < 1; !valid {
+		errs = append(errs, fmt.Errorf("resolver: Reserve is %v; want a share below 1 such as 0.2, 0 for the default, or None", c.Reserve))
+	}
+	s.reserve = max(0, cmp.Or(c.Reserve, float64(vars.Reserve)))
 
 	s.table, err = providerlimits.New(c.ProviderLimits)
 	if err == nil {
@@ -238,6 +249,7 @@ func (s *settings) policy() engine.Policy {
 		Total:    s.common.Total,
 		Caps:     engine.Caps{Labelled: s.labelled.value},
 		MaxQueue: s.maxQueue,
+		Reserve:  s.reserve,
 		Fail:     limitError,
 	}
 	for op, limit := range s.operations {

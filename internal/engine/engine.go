@@ -53,6 +53,7 @@ type Policy struct {
 	Total    control.Limit
 	Caps     Caps
 	MaxQueue int
+	Reserve  float64 // the share of each stated window that low and background calls leave alone
 
 	Identify dialect.Options // for the Transport
 

@@ -20,6 +20,7 @@ const (
 	AdaptiveEnabled       = "PI_LIMIT_ADAPTIVE_ENABLED"
 	PredictiveEnabled     = "PI_LIMIT_PREDICTIVE_ENABLED"
 	Probe                 = "PI_LIMIT_PROBE"
+	Reserve               = "PI_LIMIT_RESERVE"
 
 	ProviderTier        = "PI_PROVIDER_TIER"
 	ProviderLimitsFile  = "PI_PROVIDER_LIMITS_FILE"

@@ -20,6 +20,7 @@ type Limits struct {
 	Adaptive   bool
 	Predictive bool
 	Probe      bool
+	Reserve    Share
 }
 
 // ReadLimits is [Source.Limits] for the process's environment.
@@ -41,7 +42,7 @@ func (r *report) limits() Limits {
 		value, from := read(r, ParseCap, fallback, name)
 		return Int{Value: value, From: from}
 	}
-	return Limits{
+	limits := Limits{
 		MaxTotalLLM:           limit(8, MaxTotalLLM),
 		MaxTotalRequests:      limit(6, MaxTotalRequests),
 		SubagentParallel:      limit(4, SubagentParallel),
@@ -53,4 +54,6 @@ func (r *report) limits() Limits {
 		Predictive: r.flag(true, PredictiveEnabled),
 		Probe:      r.flag(true, Probe),
 	}
+	limits.Reserve, _ = read(r, ParseShare, 0, Reserve)
+	return limits
 }
