@@ -172,3 +172,37 @@ func (f *fault) hasCode(code string) bool { return slices.Contains(f.codes, code
 func containsAny(s string, phrases ...string) bool {
 	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(s, phrase) })
 }
+
+// maxCode bounds the length of an error's code.
+const maxCode = 48
+
+// code returns the most telling of a fault's identifiers, or "". A provider's prose may
+// quote the prompt, so only a short word with no spaces will do.
+func (f *fault) code() string {
+	notInWord := func(r rune) bool {
+		return r > 'z' || !isDigit(byte(r)) && (r|0x20 < 'a' || r|0x20 > 'z') && !strings.ContainsRune("_.-", r)
+	}
+	best := ""
+	for _, code := range f.codes {
+		if len(code) > maxCode || strings.ContainsFunc(code, notInWord) {
+			continue
+		}
+		if best == "" || isGeneralCode(best) && code != "error" {
+			best = code
+		}
+	}
+	return strings.Clone(best)
+}
+
+// isGeneralCode knows the types of error that come with a more particular code.
+func isGeneralCode(code string) bool {
+	return code == "error" || strings.HasPrefix(code, "response.") || strings.HasSuffix(code, "_error")
+}
+
+// ErrorCode returns the identifier that an error's body gives, such as "DeploymentNotFound",
+// or "" if it has none.
+func ErrorCode(h http.Header, body []byte) string {
+	f := readFault(body, false)
+	f.addCode(first(h, "X-Amzn-Errortype"))
+	return f.code()
+}
