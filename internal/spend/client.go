@@ -21,7 +21,8 @@ type client struct {
 	rounds     batcher
 
 	mu       sync.Mutex
-	closed   error                 // the answer to all calls, once there is one
+	refusal  error                 // the answer to all new calls, once there is one
+	closed   bool                  // no reservation is settled any more
 	accounts map[Budget]*account   // of the present periods, by Budget.key
 	active   map[*account]struct{} // that may be due for a round
 	evictAt  int                   // the size of accounts at which the idle ones are dropped
@@ -121,7 +122,7 @@ func (c *client) undoAdmit(budgets []Budget, q *Quote) {
 func (c *client) reserve(ctx context.Context, budgets []Budget, q *Quote, count int) []*reservation {
 	req := &request{minCost: q.minCost, maxCost: q.maxCost, count: count, done: make(chan struct{})}
 	c.mu.Lock()
-	if c.closed != nil || count == 0 {
+	if c.refusal != nil || count == 0 {
 		c.mu.Unlock()
 		return nil
 	}
@@ -146,7 +147,7 @@ func (r *reservation) settle(s spending) {
 	c, now := r.client, time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if r.settled || c.closed != nil {
+	if r.settled || c.closed {
 		return
 	}
 	r.settled = true
@@ -159,14 +160,22 @@ func (r *reservation) settle(s spending) {
 	c.syncLocked(r.limits)
 }
 
-// close ends all waits with err. The calls in flight will never be settled, so their
-// reservations are spent.
-func (c *client) close(ctx context.Context, err error) {
+// refuse ends all waits with err, present and future.
+func (c *client) refuse(err error) {
 	c.mu.Lock()
-	c.closed = err
+	defer c.mu.Unlock()
+	c.refusal = err
 	for _, w := range c.queue.waiters {
 		w.finishLocked(err)
 	}
+}
+
+// close ends all waits with err. The calls in flight will never be settled, so their
+// reservations are spent.
+func (c *client) close(ctx context.Context, err error) {
+	c.refuse(err)
+	c.mu.Lock()
+	c.closed = true
 	for a := range c.active {
 		a.unsent.add(spending{spent: a.reserved, estimated: a.reserved})
 		a.reserved = zero

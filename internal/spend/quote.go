@@ -43,6 +43,17 @@ type Call struct {
 	RoughInput      bool // its input was estimated from the request, and not given by the user
 }
 
+// CallOf returns what a request is priced as: the zero Call, unless it is a call to a model.
+func CallOf(about *dialect.Call) Call {
+	if !about.Billed() {
+		return Call{}
+	}
+	return Call{
+		Provider: about.Provider, Model: about.Model, Estimate: about.Estimate,
+		RoughInput: true, NoOutput: about.API == dialect.Embeddings,
+	}
+}
+
 func (c *Call) input() int { return clamp(c.Estimate.Text) + clamp(c.Estimate.Media) }
 
 func clamp(tokens int) int { return max(0, min(tokens, maxTokens)) }
@@ -141,6 +152,16 @@ func (t *Tracker) Quote(c *Call, budgets []Budget, caller *Caller) (Quote, error
 	}
 	price := m.price.worstCase()
 	return Quote{minCost: price.amount(stated), maxCost: price.amount(reserved), usage: expected}, nil
+}
+
+// Range returns what a call costs with no answer, and with the longest that it allows or,
+// if it sets no bound, a usual one. It does no I/O on the store.
+func (t *Tracker) Range(c *Call) (least, most store.Amount, priced bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	m := t.modelLocked(c)
+	stated, expected, _ := m.usageOf(c)
+	return m.price.amount(dialect.Usage{Input: stated.Input}), m.price.worstCase().amount(expected), m.priced
 }
 
 // Max returns what the call reserves.

@@ -34,6 +34,23 @@ func (t *Tracker) flushForReport(ctx context.Context) (context.Context, context.
 	return ctx, cancel
 }
 
+// Status returns the balance of one budget's present period. It reads no other record.
+func (t *Tracker) Status(ctx context.Context, b Budget) (Status, error) {
+	ctx, cancel := t.flushForReport(ctx)
+	defer cancel()
+	c, s := &t.shared, Status{Per: b.Per}
+	if b.Private {
+		c = &t.private
+	}
+	s.Record, s.Renews = b.Record(time.Now())
+	balances, err := c.store.Balances(ctx, []store.RecordName{s.Record})
+	if err != nil {
+		return Status{}, err
+	}
+	s.Balance = balances[0]
+	return s, s.Err
+}
+
 // Statuses returns the balances of all shared budgets that have a record, by name.
 func (t *Tracker) Statuses(ctx context.Context) ([]Status, error) {
 	ctx, cancel := t.flushForReport(ctx)

@@ -98,7 +98,7 @@ func (c *client) commitLocked(r *round, res *store.BudgetResult, now time.Time) 
 
 // grantLocked ends a request with the reservations that the store has granted it.
 func (c *client) grantLocked(req *request, granted []bool, now time.Time) {
-	unwanted := req.abandoned || c.closed != nil
+	unwanted := req.abandoned || c.refusal != nil
 	for _, ok := range granted {
 		if ok && !unwanted {
 			req.granted = append(req.granted, &reservation{client: c, limits: req.limits, amount: req.maxCost})

@@ -164,6 +164,13 @@ func (t *Tracker) Idle(now time.Time) {
 	}
 }
 
+// Refuse ends all waits for room with err, and refuses new calls with it. The calls in flight
+// keep their reservations, and are charged as usual.
+func (t *Tracker) Refuse(err error) {
+	t.private.refuse(err)
+	t.shared.refuse(err)
+}
+
 // Close ends all waits with err, and writes what is pending while ctx lasts.
 func (t *Tracker) Close(ctx context.Context, err error) {
 	t.private.close(ctx, err)

@@ -89,8 +89,8 @@ func (c *client) enqueue(budgets []Budget, q *Quote, caller *Caller) (*waiter, e
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed != nil {
-		return nil, c.closed
+	if c.refusal != nil {
+		return nil, c.refusal
 	}
 	limits := c.limitsLocked(budgets, now)
 	full := func(l limit) bool { return !l.hasRoom(q.minCost, q.maxCost, caller.nested(), now) }
