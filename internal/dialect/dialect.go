@@ -65,6 +65,12 @@ type Estimate struct {
 	MaxOutput int // the request's cap on its answers; 0 if it sets none
 }
 
+// An Edit replaces the bytes of a request's body from From up to To. The zero value changes nothing.
+type Edit struct {
+	From, To int
+	Text     string
+}
+
 // Usage is what a provider reported that a call used, in tokens.
 type Usage struct {
 	Input   int // all of it, cached or not

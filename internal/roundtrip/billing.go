@@ -10,16 +10,8 @@ import (
 	"github.com/paceline-go/paceline/internal/spend"
 )
 
-// billedCall returns what a request is priced as: nothing, unless it is a call to a model.
-func billedCall(about *dialect.Call) spend.Call {
-	if !about.Billed() {
-		return spend.Call{}
-	}
-	return spend.Call{
-		Provider: about.Provider, Model: about.Model, Estimate: about.Estimate,
-		RoughInput: true, NoOutput: about.API == dialect.Embeddings,
-	}
-}
+// billedCall returns what a request is priced as.
+func billedCall(about *dialect.Call) spend.Call { return spend.CallOf(about) }
 
 // A connTrace shows whether a request was given up before net/http could send it, which
 // the error of a cancellation does not.

@@ -9,35 +9,54 @@ import (
 	"strings"
 )
 
-type opener func(io.Reader) (io.Reader, error)
+// A Decoder decompresses one content encoding. The reader that it returns is never closed.
+type Decoder func(io.Reader) (io.Reader, error)
 
-// decoder returns the way to decompress a body, or nil if we have none. Bodies are
-// compressed only for callers that set Accept-Encoding themselves, which is too rare
-// a case to make every program link a decoder for brotli or zstd.
-func decoder(h http.Header) (open opener, compressed bool) {
+// decoders holds the encodings of the standard library. Others are too rare to make every
+// program link a decoder for them.
+var decoders = map[string]Decoder{
+	"gzip":    gunzip,
+	"x-gzip":  gunzip,
+	"deflate": func(r io.Reader) (io.Reader, error) { return zlib.NewReader(r) },
+}
+
+// RegisterDecoder adds a content encoding, by its name in lower case. It is for init functions.
+func RegisterDecoder(encoding string, open Decoder) { decoders[encoding] = open }
+
+func gunzip(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }
+
+// decoder returns the way to decompress a body, or nil if we have none.
+func decoder(h http.Header) (open Decoder, compressed bool) {
 	values := h["Content-Encoding"]
 	if len(values) == 0 {
 		return nil, false
 	}
-	switch strings.ToLower(strings.TrimSpace(strings.Join(values, ","))) {
-	case "", "identity":
-		return nil, false
-	case "gzip", "x-gzip":
-		return gunzip, true
-	case "deflate":
-		return func(r io.Reader) (io.Reader, error) { return zlib.NewReader(r) }, true
-	default:
-		return nil, true
-	}
+	encoding := strings.ToLower(strings.TrimSpace(strings.Join(values, ",")))
+	return decoders[encoding], encoding != "" && encoding != "identity"
 }
 
-func gunzip(r io.Reader) (io.Reader, error) {
-	z, err := gzip.NewReader(r)
-	if err != nil {
-		return nil, err
+// Unreadable reports whether a body is compressed in a way that has no decoder.
+func Unreadable(h http.Header) bool {
+	open, compressed := decoder(h)
+	return compressed && open == nil
+}
+
+// A compression describes a request's compressed body.
+type compression struct {
+	open           Decoder
+	inflatedLength int64 // -1 if it is not known
+}
+
+// inflate lends inspect the text of the start of a compressed body, up to a byte more than bound.
+func (c *compression) inflate(head []byte, bound int64, inspect func([]byte)) {
+	text := borrow(len(head))
+	defer recycle(text)
+	err := read(text, &inflater{source: bytes.NewReader(head), open: c.open}, bound+1)
+	c.inflatedLength = int64(text.Len())
+	if err != nil || c.inflatedLength > bound {
+		c.inflatedLength = -1 // head may end in the middle, and damage is for the server to find
 	}
-	z.Multistream(false) // or it keeps the last bytes back until it knows that none follow
-	return z, nil
+	inspect(text.Bytes())
 }
 
 // Inflate returns as much of the start of a body as can be made out.
@@ -64,13 +83,18 @@ type pushDecompressor struct {
 	rest      []byte
 }
 
-func newPushDecompressor(open opener, to io.Writer) *pushDecompressor {
+func newPushDecompressor(open Decoder, to io.Writer) *pushDecompressor {
 	d := &pushDecompressor{input: make(chan []byte), needInput: make(chan struct{})}
 	go func() {
 		defer close(d.needInput)
-		if r, err := open(d); err == nil {
-			_, _ = io.Copy(to, r) // a damaged body is for the caller to find
+		r, err := open(d)
+		if err != nil {
+			return // a damaged body is for the caller to find
 		}
+		if z, ok := r.(*gzip.Reader); ok {
+			z.Multistream(false) // or it keeps the last bytes back until it knows that none follow
+		}
+		_, _ = io.Copy(to, r)
 	}()
 	<-d.needInput
 	return d

@@ -24,6 +24,8 @@ type Payload struct {
 	again func() (io.ReadCloser, error) // nil unless it can be replayed
 	once  io.ReadCloser                 // the caller's, until it is closed or handed on
 	empty bool
+
+	compressed *compression // nil unless Load has decompressed it
 }
 
 var (
@@ -36,7 +38,8 @@ var (
 func NewPayload(req *http.Request) Payload { return Payload{once: req.Body} }
 
 // Load takes over the body of req, and lends inspect as much as is worth reading. With
-// whole, that is all that fits the bound, whatever its type.
+// whole, that is all that fits the bound, whatever its type. A compressed body is lent
+// decompressed, within the same bound, and one that cannot be is lent as nil.
 func (p *Payload) Load(req *http.Request, bound int64, whole bool, inspect func([]byte)) error {
 	p.empty = req.Body == nil || req.Body == http.NoBody
 	if p.empty || bound == 0 || dialect.IsTwoWay(req) {
@@ -56,13 +59,21 @@ func (p *Payload) Load(req *http.Request, bound int64, whole bool, inspect func(
 		return err
 	}
 	head := buffer.Bytes()
-	inspect(head)
+	switch open, compressed := decoder(req.Header); {
+	case !compressed:
+		inspect(head)
+	case open == nil:
+		inspect(nil)
+	default:
+		p.compressed = &compression{open: open}
+		p.compressed.inflate(head, bound, inspect)
+	}
 
 	if int64(len(head)) > limit {
-		p.again, p.once = req.GetBody, struct {
-			io.Reader
-			io.Closer
-		}{io.MultiReader(buffer, req.Body), req.Body}
+		if p.compressed != nil {
+			p.compressed.inflatedLength = -1 // head may end between two of its members
+		}
+		p.again, p.once = req.GetBody, readCloser{io.MultiReader(buffer, req.Body), req.Body}
 		return nil
 	}
 	p.Close()
@@ -166,7 +177,9 @@ func (p *Payload) GetBody() func() (io.ReadCloser, error) { return p.again }
 func (p *Payload) Replayable() bool { return p.empty || p.again != nil }
 
 // Partial reports whether Load has left some of the body unread. It holds until Next is called.
-func (p *Payload) Partial() bool { return !p.empty && p.once != nil }
+func (p *Payload) Partial() bool {
+	return !p.empty && p.once != nil || p.compressed != nil && p.compressed.inflatedLength < 0
+}
 
 // Lend returns a copy that has taken over whatever can be read only once.
 func (p *Payload) Lend() Payload {
