@@ -85,13 +85,15 @@ const (
 	LimitQueue       Limit = "queue"       // the bound on waiting calls
 	LimitStore       Limit = "store"       // the shared state, which has not answered
 	LimitBudget      Limit = "budget"      // a [Budget] of the user's
+	LimitRate        Limit = "rate"        // a [Rate] of the user's
+	LimitBreaker     Limit = "breaker"     // an open circuit breaker, for a Transport that waits for it
 )
 
 var limits = [...]Limit{
 	engine.Unknown: LimitStore, engine.Concurrency: LimitConcurrency, engine.RequestRate: LimitRequests,
 	engine.TokenRate: LimitTokens, engine.Total: LimitTotal, engine.OperationCap: LimitOperation,
 	engine.Pause: LimitPause, engine.Spent: LimitQuota, engine.Queue: LimitQueue, engine.Unreachable: LimitStore,
-	engine.Budget: LimitBudget,
+	engine.Budget: LimitBudget, engine.NamedRate: LimitRate, engine.Breaker: LimitBreaker,
 }
 
 // A LimitError is the refusal of a call that never reached the provider.

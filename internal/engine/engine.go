@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -28,8 +29,13 @@ var ClosedEngine = sync.OnceValue(func() *Engine {
 	return e
 })
 
-// closeTimeout bounds each of the two waits for the store in Close.
-const closeTimeout = 2 * time.Second
+const (
+	// closeTimeout bounds each of the two waits for the store in Close.
+	closeTimeout = 2 * time.Second
+
+	// drainPoll is how often Shutdown looks whether the calls in flight have ended.
+	drainPoll = 10 * time.Millisecond
+)
 
 // Config says how an Engine takes part in its fleet.
 type Config struct {
@@ -78,7 +84,11 @@ type Engine struct {
 
 	session  session
 	external atomic.Pointer[func() External]
-	closed   atomic.Bool // written under mu
+	closed   atomic.Bool  // written under mu
+	unbilled atomic.Int64 // permits that callers have been handed, until they are charged
+
+	closing      context.Context // ends, under mu, when Shutdown or Close begins
+	beginClosing context.CancelFunc
 
 	ctx  context.Context // ends at Close
 	stop context.CancelFunc
@@ -111,6 +121,7 @@ func New(config Config, policy Policy) *Engine {
 		hinted: make(map[string]bool),
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
+	e.closing, e.beginClosing = context.WithCancel(context.Background())
 	e.Spend = spend.New(spend.Config{
 		Store: config.Store, ID: config.Member.ID, Timeout: config.storeTimeout(), MaxWaiting: policy.MaxQueue, Logger: config.Logger, Price: policy.Price,
 	})
@@ -183,12 +194,57 @@ func (e *Engine) await(ctx context.Context, flushes ...chan struct{}) error {
 // Closed reports whether the Engine has been closed.
 func (e *Engine) Closed() bool { return e.closed.Load() }
 
+// Closing reports whether Shutdown or Close has begun. The Engine then admits no call.
+func (e *Engine) Closing() bool { return e.closing.Err() != nil }
+
+// Shutdown refuses the calls that wait and all new ones, waits until those in flight have
+// ended and been billed, and then closes. If ctx ends first, it closes then.
+func (e *Engine) Shutdown(ctx context.Context) error {
+	e.stopAdmitting()
+	err := e.drain(ctx)
+	return cmp.Or(err, e.Close())
+}
+
+// stopAdmitting refuses the calls that wait, and has new ones refused.
+func (e *Engine) stopAdmitting() {
+	e.mu.Lock()
+	defer e.unlock()
+	e.beginClosing()
+	for _, p := range e.queue.pools {
+		for _, w := range p.waiters() {
+			e.queue.dismiss(w, ErrClosed)
+		}
+	}
+}
+
+// drain waits until no call is in flight or has yet to be billed.
+func (e *Engine) drain(ctx context.Context) error {
+	e.drive() // so that the places of the refused calls hold up no other instance
+	poll := time.NewTicker(drainPoll)
+	defer poll.Stop()
+	for !e.drained() {
+		select {
+		case <-poll.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (e *Engine) drained() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.Closed() || e.queue.usage.InFlight.Total() == 0 && e.unbilled.Load() == 0
+}
+
 // Close refuses the calls that wait and leaves the fleet, which frees the slots
 // of any calls still in flight. It may be called more than once.
 func (e *Engine) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	_ = e.Flush(ctx) // what was learned is worth a short wait, and no more
+	e.stopAdmitting()
 
 	e.mu.Lock()
 	if e.closed.Swap(true) {
@@ -196,9 +252,6 @@ func (e *Engine) Close() error {
 		return nil
 	}
 	for _, p := range e.queue.pools {
-		for _, w := range p.waiters() {
-			e.queue.dismiss(w, ErrClosed)
-		}
 		stopTimer(p.timer)
 	}
 	stopTimer(e.stallTimer)

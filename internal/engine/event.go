@@ -37,6 +37,7 @@ type Event struct {
 	Kind     EventKind
 	Pool     store.Identity
 	Priority store.Priority
+	Call     EventCall     // in the events that are about one
 	Reason   WaitReason    // Queued
 	Delay    time.Duration // Admitted, Retrying and Finished
 	Usage    *Usage        // Finished
@@ -54,6 +55,15 @@ type Event struct {
 	message string
 	args    []any
 }
+
+// An EventCall says which call an event is about.
+type EventCall struct {
+	ID    string // as the user gave it
+	Model string // as it was requested
+}
+
+// EventCall returns what the request's events say of it.
+func (r *Request) EventCall() EventCall { return EventCall{Model: r.Call.Model} }
 
 // Emit delivers an event. No lock may be held.
 func (e *Engine) Emit(event Event) {

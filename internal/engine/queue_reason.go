@@ -27,6 +27,8 @@ const (
 	Queue
 	Unreachable
 	Budget
+	NamedRate
+	Breaker
 )
 
 // A WaitReason is what a call is waiting for.
@@ -38,6 +40,7 @@ type WaitReason struct {
 	Text  string        // for Spent and Budget
 
 	Budget string // its name, if Cause is Budget
+	Rate   string // its name, if Cause is NamedRate
 
 	certain bool // nothing that we learn will bring Until forward
 	unit    store.Unit
@@ -65,6 +68,10 @@ func (r *WaitReason) String() string {
 		return "a pause that the provider's refusal calls for"
 	case Spent, Budget:
 		return r.Text
+	case NamedRate:
+		return fmt.Sprintf("rate %q, of %.0f %v a minute", r.Rate, r.Limit, r.unit)
+	case Breaker:
+		return "the circuit breaker to close"
 	case Queue:
 		return fmt.Sprintf("the bound of %.0f waiting %s", r.Limit, calls)
 	default:

@@ -8,6 +8,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/setting"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/providerlimits"
@@ -24,6 +25,9 @@ type Labels struct {
 	Tenant    string
 	Budgets   []spend.Budget
 	BadBudget error // which fails every call, so that none goes without its budget
+
+	CallID       string
+	QueueTimeout time.Duration // as paceline.WithQueueTimeout takes it
 
 	Queued *Stopwatch // for the waits of the context's one request; may be nil
 }
@@ -63,6 +67,14 @@ func With(ctx context.Context, edit func(*Labels)) context.Context {
 	labels := From(ctx)
 	edit(&labels)
 	return context.WithValue(ctx, labelsKey{}, &labels)
+}
+
+// Terms returns what the labels say about a call as a whole.
+func (l *Labels) Terms() engine.Terms {
+	return engine.Terms{
+		QueueTimeout: max(0, l.QueueTimeout),
+		NoWait:       l.QueueTimeout < 0 && l.QueueTimeout != setting.Unlimited,
+	}
 }
 
 // Fill puts the labels' priority, operation, tenant, budgets and any pool in req.
