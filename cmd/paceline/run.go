@@ -36,16 +36,22 @@ func runCommand() command {
 		summary: "Run a program in any language under the shared limits",
 		details: `It serves the providers on a loopback port for as long as the program runs, and
 sets OPENAI_BASE_URL, ANTHROPIC_BASE_URL and GOOGLE_GEMINI_BASE_URL to that. A
-variable that is already set says where its calls go from there.
+variable that is already set, or an older name such as OPENAI_API_BASE, says where
+its calls go from there. None is set where it would overrule a setting of yours.
 
 The terminal, signals and exit code are the program's. At the end, one line on
 standard error sums up the calls.`,
 		examples: []string{
 			"paceline run -- python agent.py",
 			"paceline run --priority background --budget 5 -- node batch.mjs",
+			"paceline run --providers anthropic -- node realtime.mjs",
 		},
 		define: func(flags *flag.FlagSet) action {
-			var o runOptions
+			o := runOptions{providers: sdkVariables}
+			flags.Func("providers", "serve only this `list`, of openai, anthropic, gemini, vertex and azure", func(text string) (err error) {
+				o.providers, err = parseProviders(text)
+				return err
+			})
 			flags.TextVar(&o.priority, "priority", resolver.PriorityNormal, "the `level`: background, low, normal, high or critical")
 			flags.Func("budget", "the most `dollars` that this run may spend", func(text string) (err error) {
 				o.dollars, err = env.ParseBudgetDollars(text)
@@ -57,8 +63,9 @@ standard error sums up the calls.`,
 }
 
 type runOptions struct {
-	priority resolver.Priority
-	dollars  float64 // 0 for no budget
+	providers []sdkVariable
+	priority  resolver.Priority
+	dollars   float64 // 0 for no budget
 }
 
 func (o *runOptions) run(ctx context.Context, c console, command []string) error {
@@ -66,7 +73,7 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 	ctx = context.WithoutCancel(ctx)
 	signals := child.CatchSignals()
 
-	bases, err := readBaseURLs(c.stderr)
+	bases, err := readBaseURLs(o.providers, command, c.stderr)
 	if err != nil {
 		return err
 	}
@@ -79,7 +86,7 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 	}
 	defer r.Close()
 	policy := &roundtrip.ClientOf(r).Engine.Policy
-	budgets, err := o.budgets(policy)
+	budgets, err := privateBudget(o.dollars, policy)
 	if err != nil {
 		return err
 	}
@@ -97,25 +104,31 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 		Run: &proxy.Run{Priority: o.priority, Budgets: budgets, Direct: base},
 	}
 	stop := serveUntilStopped(ctx, p, listener)
-	exit, err := child.Run(command, bases.environment(p, listener.Addr()), signals)
+	changes := bases.changes(p, listener.Addr())
+	exit, err := child.Run(command, append(os.Environ(), changes...), signals) // the last value of a name wins
 	stop()
 	if err != nil {
 		return exitError{exit, err}
 	}
-	fmt.Fprintln(c.stderr, "paceline:", summary(metrics.Totals(), bases))
+	totals := metrics.Totals()
+	if totals.Calls == 0 && exit.Failed() && len(bases) > 0 {
+		fmt.Fprintln(c.stderr, "paceline:", failureHint(changes))
+	} else {
+		fmt.Fprintln(c.stderr, "paceline:", summary(totals, bases))
+	}
 	return exitError{Exit: exit}
 }
 
-// budgets returns that of --budget, which is kept in this process alone.
-func (o *runOptions) budgets(policy *engine.Policy) ([]spend.Budget, error) {
-	if o.dollars == 0 {
+// privateBudget returns the budget of --budget, which is kept in this process alone.
+func privateBudget(dollars float64, policy *engine.Policy) ([]spend.Budget, error) {
+	if dollars == 0 {
 		return nil, nil
 	}
 	if policy.Price == nil {
 		return nil, errors.New(`--budget needs the prices of models, and there are none; list them under "prices" in a file, and name that in PI_PROVIDER_LIMITS_FILE`)
 	}
 	// The name tells it from the budget of a run around this one.
-	budget, err := spend.NewBudget(fmt.Sprint("run ", os.Getpid()), o.dollars, 0, spend.Forever)
+	budget, err := spend.NewBudget(fmt.Sprint("run ", os.Getpid()), dollars, 0, spend.Forever)
 	if err != nil {
 		return nil, usagef("--budget: %w", err)
 	}
@@ -136,8 +149,22 @@ func serveUntilStopped(ctx context.Context, p *proxy.Proxy, listener net.Listene
 	}
 }
 
-// summary returns the last line of a run.
+// failureHint returns the last line of a run whose program has failed without making a call.
+func failureHint(changes []string) string {
+	var names []string
+	for _, change := range changes {
+		name, _, _ := strings.Cut(change, "=")
+		names = append(names, name)
+	}
+	return "no call came through this run before the program failed. The run had set " + strings.Join(names, ", ") +
+		"; if the program works without it, leave a provider out with --providers"
+}
+
+// summary returns the last line of any other run.
 func summary(t proxy.Totals, bases baseURLs) string {
+	if len(bases) == 0 {
+		return "no call came through this run, since it had no base URL to serve"
+	}
 	if t.Calls == 0 {
 		return "no call came through this run, so none was limited by it; does the program ignore " + bases.variables() + "?"
 	}

@@ -16,6 +16,9 @@ import (
 	"github.com/paceline-go/paceline/resolver"
 )
 
+// sigUser1 is SIGUSR1 where there is one.
+var sigUser1 os.Signal = syscall.SIGALRM
+
 // asClient, as the first argument, makes the test binary a program to put under a run.
 const asClient = "client"
 
@@ -51,6 +54,7 @@ func client(args []string) error {
 	}
 	calls := map[string]fakellm.Call{
 		"openai":    {BaseURL: strings.TrimSuffix(os.Getenv("OPENAI_BASE_URL"), "/v1")},
+		"older":     {BaseURL: strings.TrimSuffix(os.Getenv("OPENAI_API_BASE"), "/v1")},
 		"anthropic": {BaseURL: os.Getenv("ANTHROPIC_BASE_URL"), Dialect: fakellm.Anthropic},
 		"gemini":    {BaseURL: os.Getenv("GOOGLE_GEMINI_BASE_URL"), Dialect: fakellm.Gemini},
 	}
@@ -66,11 +70,18 @@ func client(args []string) error {
 	return nil
 }
 
+// printSignals prints each signal. For SIGUSR1 it names the one before, on standard error.
 func printSignals() {
 	caught := make(chan os.Signal, 8)
-	signal.Notify(caught, os.Interrupt, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGTERM)
+	signal.Notify(caught, os.Interrupt, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGTERM, sigUser1)
 	fmt.Println("ready")
+	var last os.Signal
 	for s := range caught {
+		if s == sigUser1 {
+			fmt.Fprintln(os.Stderr, "after", last)
+			continue
+		}
+		last = s
 		_, _ = io.WriteString(os.Stdout, s.String()+"\n")
 		if s == syscall.SIGTERM {
 			return

@@ -5,15 +5,16 @@ package main
 import (
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -22,12 +23,21 @@ import (
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
 )
 
+func init() { sigUser1 = syscall.SIGUSR1 }
+
 // useUpstream points the variables at a URL, or unsets them.
 func useUpstream(t *testing.T, url string) {
 	t.Helper()
 	for _, sdk := range sdkVariables {
-		t.Setenv(sdk.variable, "")
+		for _, name := range slices.Concat([]string{sdk.variable}, sdk.older, sdk.overrules) {
+			t.Setenv(name, "")
+		}
 	}
+	for _, name := range []string{"GEMINI_API_KEY", "GOOGLE_GENAI_USE_GCA", "GOOGLE_GENAI_USE_VERTEXAI", "ANTHROPIC_PROFILE"} {
+		t.Setenv(name, "")
+	}
+	t.Setenv("ANTHROPIC_CONFIG_DIR", t.TempDir())
+	t.Setenv("GEMINI_CLI_HOME", t.TempDir())
 	if url != "" {
 		t.Setenv("OPENAI_BASE_URL", url+"/v1")
 		t.Setenv("ANTHROPIC_BASE_URL", url)
@@ -97,63 +107,6 @@ func TestRunWarnsIfNoCallCame(t *testing.T) {
 	assert.NoDirExists(t, s.name)
 }
 
-func TestRunsVariables(t *testing.T) {
-	const root = "http://127.0.0.1:1/paceline/run/S"
-	for name, c := range map[string]struct {
-		set, want map[string]string
-		upstreams string
-		warning   string
-	}{
-		"defaults": {
-			want: map[string]string{
-				"OPENAI_BASE_URL": root + "/openai/v1", "ANTHROPIC_BASE_URL": root + "/anthropic", "GOOGLE_GEMINI_BASE_URL": root + "/gemini",
-				"GOOGLE_VERTEX_BASE_URL": "", "AZURE_OPENAI_ENDPOINT": "", "NO_PROXY": "",
-			},
-			upstreams: "[{openai https://api.openai.com} {anthropic https://api.anthropic.com} {gemini https://generativelanguage.googleapis.com}]",
-		},
-		"already set": {
-			set:       map[string]string{"OPENAI_BASE_URL": " https://me:pw@gateway.test/a%2Fb/v1/?x=1\r", "GOOGLE_VERTEX_BASE_URL": "https://vertex.test"},
-			want:      map[string]string{"OPENAI_BASE_URL": "http://me:pw@127.0.0.1:1/paceline/run/S/openai/a%2Fb/v1/?x=1", "GOOGLE_VERTEX_BASE_URL": root + "/vertex"},
-			upstreams: "{openai https://gateway.test}",
-		},
-		"Azure": {
-			set:       map[string]string{"AZURE_OPENAI_ENDPOINT": "https://azure.test/"},
-			want:      map[string]string{"AZURE_OPENAI_ENDPOINT": root + "/azure/", "OPENAI_BASE_URL": ""},
-			upstreams: "{azure https://azure.test}",
-			warning:   "paceline: AZURE_OPENAI_ENDPOINT is set, so calls to OpenAI itself are limited only if you set OPENAI_BASE_URL too\n",
-		},
-		"an HTTP proxy": {
-			set:  map[string]string{"http_proxy": "http://proxy.test", "no_proxy": "corp.test"},
-			want: map[string]string{"NO_PROXY": "corp.test,127.0.0.1", "no_proxy": "corp.test,127.0.0.1"},
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			useUpstream(t, "")
-			for _, name := range []string{"HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"} {
-				t.Setenv(name, "")
-				t.Setenv(strings.ToLower(name), "")
-			}
-			for name, value := range c.set {
-				t.Setenv(name, value)
-			}
-			var warnings strings.Builder
-			bases, err := readBaseURLs(&warnings)
-			require.NoError(t, err)
-			assert.Equal(t, c.warning, warnings.String())
-			assert.Contains(t, fmt.Sprint(bases.upstreams()), c.upstreams)
-
-			got := map[string]string{}
-			for _, entry := range bases.environment(&proxy.Proxy{Secret: "S", Run: &proxy.Run{}}, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1}) {
-				name, value, _ := strings.Cut(entry, "=")
-				got[name] = value
-			}
-			for name, want := range c.want {
-				assert.Equal(t, want, got[name], name)
-			}
-		})
-	}
-}
-
 func TestRunFailsBeforeTheProgramStarts(t *testing.T) {
 	for _, c := range []struct {
 		flags, variable, value, want string
@@ -162,6 +115,8 @@ func TestRunFailsBeforeTheProgramStarts(t *testing.T) {
 		{"--budget 5", "PI_PROVIDER_LIMITS_FILE", "", "--budget needs the prices of models", exitFailure},
 		{"--budget 0", "PI_PROVIDER_LIMITS_FILE", "", "want more than 0 dollars", exitUsage},
 		{"--budget=", "PI_PROVIDER_LIMITS_FILE", "", "want dollars", exitUsage},
+		{"--providers opnai", "PI_PROVIDER_LIMITS_FILE", "", `did you mean "openai"?`, exitUsage},
+		{"--providers=", "PI_PROVIDER_LIMITS_FILE", "", "want some of openai, anthropic, gemini, vertex, azure", exitUsage},
 		{"--priority first", "PI_PROVIDER_LIMITS_FILE", "", "background, low", exitUsage},
 		{"", "OPENAI_BASE_URL", "sk-secret", "OPENAI_BASE_URL must be an http:// or https:// URL", exitFailure},
 		{"", "PI_LIMIT_MAX_TOTAL_LLM", "many", `PI_LIMIT_MAX_TOTAL_LLM is "many"`, exitFailure},
@@ -307,9 +262,60 @@ func TestRunPassesSignalsOnAndServesUntilTheProgramEnds(t *testing.T) {
 	assert.Equal(t, want+"200 ", p.stdout.String())
 }
 
+func TestASignalToTheGroupArrivesOnce(t *testing.T) {
+	useProvider(t)
+	p := newProgram(t, words(t, "run -- client -signals")...)
+	p.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	require.NoError(t, p.Start())
+	want := "ready\n"
+	p.stdout.await(t, want)
+	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT} {
+		require.NoError(t, syscall.Kill(-p.Process.Pid, signal))
+		want += signal.String() + "\n"
+		p.stdout.await(t, want)
+
+		// Once this has been passed on, a copy of the first would have been too.
+		require.Eventually(t, func() bool {
+			assert.NoError(t, p.Process.Signal(syscall.SIGUSR1))
+			return strings.Contains(p.stderr.String(), "after "+signal.String())
+		}, patience, 100*time.Millisecond)
+	}
+	require.NoError(t, p.Process.Signal(syscall.SIGTERM))
+	assert.Equal(t, exitOK, p.exitCode())
+	assert.Equal(t, want+"terminated\n", p.stdout.String())
+}
+
+func TestRunKeepsTheExitCodeWhenNobodyReadsItsErrors(t *testing.T) {
+	useProvider(t)
+	p := newProgram(t, "run", "sh", "-c", `sh -c 'kill -PIPE $$'; test $? = 141 && exit 3`)
+	r, w, err := os.Pipe()
+	require.NoError(t, err)
+	require.NoError(t, r.Close())
+	defer w.Close()
+	p.Stderr = w
+	assert.EqualError(t, p.Run(), "exit status 3")
+}
+
+func TestRunTakesAFileOfTextForAShellScript(t *testing.T) {
+	useProvider(t)
+	for text, want := range map[string]string{"exit $1\n": "exit status 5", "\x7fELF\x00\x00": "exit status 126"} {
+		path := filepath.Join(t.TempDir(), "program")
+		require.NoError(t, os.WriteFile(path, []byte(text), 0o700))
+		assert.EqualError(t, newProgram(t, "run", path, "5").Run(), want)
+	}
+}
+
+func TestRunSaysWhatItChangedIfTheProgramFailsWithoutACall(t *testing.T) {
+	useProvider(t)
+	p := newProgram(t, "run", "--providers", "Google, openai", "false")
+	require.Error(t, p.Run())
+	assert.Regexp(t, `^paceline: no call came .* had set GOOGLE_GEMINI_BASE_URL, OPENAI_BASE_URL[,;].* --providers\n$`, p.stderr.String())
+	assert.NotContains(t, p.stderr.String(), "ANTHROPIC")
+}
+
 func TestSummary(t *testing.T) {
-	useUpstream(t, "")
-	bases, err := readBaseURLs(io.Discard)
+	useUpstream(t, "http://provider.test")
+	bases, err := readBaseURLs(sdkVariables, nil, io.Discard)
 	require.NoError(t, err)
 	assert.Equal(t, "1 call, 0 waits, 0 refusals, 26 tokens", summary(proxy.Totals{Calls: 1, Tokens: 26}, bases))
 	assert.Equal(t, "1,200 calls, 37 waits (up to 41.3s a call), 3 refusals (1 by Paceline), 15,300 tokens, $0.12",

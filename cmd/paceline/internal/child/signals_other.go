@@ -6,8 +6,14 @@ import "os"
 
 var forwarded = []os.Signal{os.Interrupt}
 
-// fromTerminal is always true, since a console gives Ctrl-C to all of its processes.
-func fromTerminal(os.Signal) bool { return true }
+// A relay here passes nothing on, since a console gives Ctrl-C to all of its processes.
+type relay struct{}
+
+func newRelay() relay { return relay{} }
+
+func (relay) missedBy(*os.Process, os.Signal, <-chan os.Signal) []os.Signal { return nil }
+
+func (relay) close() {}
 
 func exitOf(state *os.ProcessState) Exit { return Exit{Code: state.ExitCode()} }
 
