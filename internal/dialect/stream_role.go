@@ -64,7 +64,7 @@ func (s *scanner) roleInRoot(key []byte) role {
 	case "choices":
 		s.chunked = true
 		return choices
-	case "content", "candidates", "output", "outputs", "steps", "data", "embedding", "embeddings":
+	case "content", "candidates", "output", "outputs", "steps", "data", "embedding", "embeddings", "item", "part", "content_block":
 		if !s.answered {
 			return payload
 		}
@@ -131,7 +131,7 @@ func (s *scanner) roleInAnswer(parent role, key []byte) role {
 		}
 	case "finish_reason":
 		return outcome
-	case "role", "type", "id", "index", "object", "status", "native_finish_reason", "content_filter_results":
+	case "role", "type", "id", "index", "object", "status", "native_finish_reason", "content_filter_results", "phase", "encrypted_content":
 		return ignored
 	}
 	if !s.answered {
@@ -145,6 +145,8 @@ type label uint8
 
 const (
 	unlabeled label = iota
+	part            // of an answer, which is content only if it holds something
+	closing
 	preamble
 	failure
 )
@@ -158,6 +160,16 @@ func labelOf(name []byte) label {
 		return preamble
 	case "error", "response.error", "response.failed":
 		return failure
+	case "message_stop", "response.completed", "response.incomplete":
+		return closing
+	}
+	for _, prefix := range [...]string{
+		"response.output_item.", "response.content_part.", "response.output_text.", "response.reasoning_summary_",
+		"content_block_", "contentBlock", "content-", "content.", "step.",
+	} {
+		if len(name) >= len(prefix) && string(name[:len(prefix)]) == prefix {
+			return part
+		}
 	}
 	return unlabeled
 }

@@ -21,6 +21,7 @@ type event struct {
 	chunked bool // it has choices, so that answered tells whether it held anything
 	stray   bool // it is not JSON
 	counted bool // it holds usage
+	keyed   bool // it is not an empty object
 
 	path    [maxPath]level
 	depth   int // of path
@@ -89,7 +90,7 @@ func (s *scanner) scan(p []byte) (rest []byte, ended bool) {
 		case c == '"':
 			s.inString = true
 		case c == ':':
-			s.wantKey = false
+			s.wantKey, s.keyed = false, true
 			if s.role == errorValue && s.path[s.depth-1].role != errorValue && !s.failed && len(s.head)+i-from > maxHead/2 {
 				s.head, from = append(s.head[:0], `{"error":`...), i
 			}
@@ -193,7 +194,7 @@ func (s *scanner) noteText() {
 	case s.skipped > 0 || s.wantKey:
 	case s.role == errorValue:
 		s.failed = true
-	case (s.role == payload || s.role == delta) && !s.failed && s.label == unlabeled:
+	case (s.role == payload || s.role == delta) && !s.failed && s.label < preamble:
 		s.answered = true
 	}
 }

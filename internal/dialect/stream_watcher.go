@@ -22,6 +22,7 @@ type Watcher struct {
 	verdict Verdict
 	opening bool // the latest usage came in a preamble
 
+	answer answerState
 	json   scanner
 	line   line
 	frames frameReader
@@ -70,6 +71,8 @@ func (w *Watcher) Reset(c *Call, h http.Header, now time.Time) {
 		w.format = undecided
 	case hasMediaType(contentType, awsEventStream):
 		w.format = binaryStream
+	default:
+		w.noteUnread(contentType)
 	}
 	w.asked = retryAfter(clock{h, now, now})
 }
@@ -87,8 +90,8 @@ func mayBeJSON(contentType string) bool {
 func (w *Watcher) Wanted() bool { return w.format != opaque }
 
 // Content reports whether the body has shown something that the caller should
-// not be kept waiting for, or cannot hold an error. Preambles, pings, filler and
-// errors are not content, and neither is anything that follows an error.
+// not be kept waiting for, or cannot hold an error. Preambles, pings, filler, empty
+// items and errors are not content, and neither is anything that follows an error.
 func (w *Watcher) Content() bool {
 	return w.content || w.format == opaque && w.verdict.Kind == Success
 }
@@ -131,11 +134,13 @@ func (w *Watcher) Write(p []byte) (int, error) {
 		w.writeFrames(p)
 	default:
 	}
+	w.noteBytes()
 	return n, nil
 }
 
 // End marks the end of the body, so that an unfinished event is judged too.
 func (w *Watcher) End() {
+	w.noteEnd()
 	w.endLine()
 	w.endEvent()
 	w.format, w.frames = opaque, frameReader{}
@@ -251,10 +256,11 @@ func (w *Watcher) endDocument() {
 	if w.json.counted {
 		w.opening = w.json.label == preamble
 	}
+	w.noteDocument()
 	switch s := &w.json; {
 	case s.failed || s.label == failure:
 		w.noteError(s.head, "")
-	case s.label != preamble && (!s.chunked || w.format == jsonBody):
+	case s.label != preamble && s.label != part && (!s.chunked || w.format == jsonBody):
 		w.noteContent()
 	}
 	w.json.next()
@@ -277,5 +283,5 @@ func (w *Watcher) noteError(document []byte, code string) {
 	if v.Kind == Throttled && !w.content && w.asked.length > 0 {
 		v.Wait, v.WaitGrain = w.asked.length, min(w.asked.grain, w.asked.length)
 	}
-	w.verdict = v
+	w.verdict, w.answer.code = v, f.code()
 }

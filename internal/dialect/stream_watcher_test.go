@@ -110,8 +110,6 @@ func TestContent(t *testing.T) {
 		events(`{"choices":[{"delta":{"content":"H"}}]}`):                               true,
 		events(`{"choices":[{"delta":{"reasoning_content":"Hm"}}]}`):                    true,
 		events(`{"choices":[{"delta":{"tool_calls":[{"function":{"name":"look"}}]}}]}`): true,
-		events(`{"type":"content_block_start"}`):                                        true,
-		events(`{"type":"response.output_item.added"}`):                                 true,
 		events(`{"novel":1}`): true,
 		events(`[DONE]`):      true,
 		`{"choices":[]}`:      true,

@@ -30,7 +30,8 @@ type meter struct {
 	left   int64 // bytes to come, if the response says how many
 	err    error // why no more is coming: io.EOF if the body is whole
 
-	cost spend.Outcome // does not change once the permit is released
+	shown dialect.Progress // by the body, as of the permit's release
+	cost  spend.Outcome    // does not change once the permit is released
 
 	following bool
 	recorded  bool        // the permit has news that it has not published
@@ -147,6 +148,7 @@ func (m *meter) releaseLocked() {
 	}
 	m.watch.End(false)
 	m.finishCostLocked()
+	m.shown = m.watch.Progress()
 	m.watch.Release()
 	m.news.Release = true
 	m.recordLocked()

@@ -16,6 +16,7 @@ const (
 // A Lookahead is a reader whose start can be looked at before it is read.
 type Lookahead struct {
 	Source Source
+	Hold   time.Duration // the longest that Fill reads ahead; 0 for the usual time
 
 	head []byte // read, and not yet passed on
 	err  error  // what follows head
@@ -55,7 +56,7 @@ func (l *Lookahead) Fill(ctx context.Context, length int64, enough func() bool) 
 	}
 	l.head = make([]byte, 0, size)
 	l.signals = make(chan signal, 2)
-	timer := time.AfterFunc(maxHoldTime, func() { l.signals <- holdOver }) // cheaper than a timer with a channel of its own
+	timer := time.AfterFunc(max(l.Hold, maxHoldTime), func() { l.signals <- holdOver }) // cheaper than a timer with a channel of its own
 	defer timer.Stop()
 
 	// A Read cannot be called off, so each has a goroutine. One that outlasts the

@@ -16,6 +16,7 @@ type Watch struct {
 	watcher      *dialect.Watcher
 	decompressor *pushDecompressor // nil unless the body is compressed
 	blind        bool              // it cannot be decompressed
+	unread       int               // pieces that the watcher did not get
 }
 
 // Start begins to watch the body of a response with the given headers.
@@ -34,6 +35,7 @@ func (w *Watch) Start(about *dialect.Call, h http.Header, now time.Time) {
 func (w *Watch) Write(p []byte) {
 	switch {
 	case w.watcher == nil || w.blind || !w.watcher.Wanted():
+		w.unread += min(len(p), 1)
 	case w.decompressor != nil:
 		w.blind = !w.decompressor.push(p)
 	default:
@@ -63,6 +65,15 @@ func (w *Watch) Usage() (dialect.Usage, bool) {
 		return dialect.Usage{}, false
 	}
 	return w.watcher.Usage()
+}
+
+// Progress returns how much of an answer the body has shown. What cannot be read counts as one.
+func (w *Watch) Progress() (p dialect.Progress) {
+	if w.watcher != nil && !w.blind {
+		p = w.watcher.Progress()
+	}
+	p.Pieces += w.unread
+	return p
 }
 
 // Watcher returns what has read the body, or nil if nothing is watched.
