@@ -7,8 +7,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/paceline-go/paceline/internal/store"
 )
 
 func TestWhatSetsOffAnAlarm(t *testing.T) {
@@ -37,33 +35,13 @@ func TestWhatSetsOffAnAlarm(t *testing.T) {
 	}
 }
 
-func TestHeavyBackgroundDoesNotHideALimit(t *testing.T) {
-	var a Alarm
-	refuse := func(attempt int64) {
-		a.record(&Feedback{Stamp: store.Stamp{Taken: store.Cost{float64(attempt)}}})
-		a.Unexplained[throttles].Set(0)
-	}
-	for attempt := int64(1); attempt <= 300; attempt++ {
-		if attempt%3 != 0 {
-			refuse(attempt)
-		}
-	}
-	a.From = 300
-	refusals := int64(0)
-	for a.run(throttles) == 0 {
-		refusals++
-		refuse(300 + refusals)
-	}
-	assert.EqualValues(t, 8, refusals)
-}
-
 func TestOneRequestSaysNothingOfThePool(t *testing.T) {
 	p := newPool()
 	p.play(100*ms, answers(50))
 	var previous int64
 	for range 20 {
 		f := p.send()
-		f.Previous, previous = previous, f.attempt()
+		f.Previous, previous = previous, f.Stamp.Attempt()
 		p.reply(f, throttledFor(20*second))
 	}
 	assert.Zero(t, p.Alarm.From)
@@ -74,16 +52,6 @@ func TestAcceptedCallsWriteNothing(t *testing.T) {
 	p := newPool()
 	p.play(10*ms, answers(1000))
 	assert.True(t, p.Empty())
-}
-
-func TestBitmapForgetsOldAttempts(t *testing.T) {
-	var b Bitmap
-	b.Set(0)
-	b.Shift(255)
-	assert.True(t, b.Has(255))
-	assert.Equal(t, 1, b.Between(200, 1000))
-	b.Shift(1)
-	assert.Zero(t, b.Count())
 }
 
 func TestWhereOneRefusalIsEnough(t *testing.T) {
@@ -146,12 +114,6 @@ func TestRetriesThatFailAmongAnswersSetOffNoAlarm(t *testing.T) {
 		}
 		assert.Equal(t, retries, p.Alarm.From == 0, "three failures in a row; retries: %v", retries)
 	}
-}
-
-func TestGivingUpALimitKeepsTheBackgroundsApart(t *testing.T) {
-	a := Alarm{Refused: Bitmap{0b111}, Unexplained: [kinds]Bitmap{failures: {0b010}}}
-	a.unexplain(throttles)
-	assert.Equal(t, [kinds]Bitmap{throttles: {0b101}, failures: {0b010}}, a.Unexplained)
 }
 
 func TestCallsThatArePassedOverSetOffNoAlarmUnlessLarge(t *testing.T) {

@@ -5,14 +5,14 @@
 // process. So each belief needs evidence in proportion to its reach, and expires by
 // the clock. There is one small estimator for each question:
 //
-//   - [HeaderQuota]: how much is left of a quota that the headers state?
-//   - [Alarm]: are refusals more frequent than their usual background?
-//   - [Inferred]: what limit on the rate, or on calls at once, has set off the alarms?
-//   - [Window]: is that limit a quota that takes a burst, and is then shut for a minute?
+//   - [stated.Quota]: how much is left of a quota that the headers state?
+//   - [hidden.Alarm]: are refusals more frequent than their usual background?
+//   - [hidden.Inferred]: what limit on the rate, or on calls at once, has set off the alarms?
+//   - [hidden.Window]: is that limit a quota that takes a burst, and is then shut for a minute?
 //   - [Pause]: is nothing being accepted at all?
 //
 // [Rules.Apply] passes a reply to them, and [Rules.Plan] takes the lowest of their
 // limits. Both are functions of a [State] and the time. Nothing here reads a clock
 // or does I/O, so the same code serves every store, and N processes recover no
-// faster than one. The constants are in constants.go.
+// faster than one.
 package control

@@ -1,12 +1,18 @@
 package control
 
 import (
-	"math"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
+
+// Lately is how long an accepted call speaks against pausing the pool on the word of one reply.
+const Lately = 30 * time.Second
+
+// A prompt is large if it has more than largeFactor times the mean tokens.
+const largeFactor = 1.5
 
 // A Report is what a caller has seen of one attempt since its last report. Each part
 // is optional.
@@ -38,7 +44,7 @@ type Feedback struct {
 	Stamp    store.Stamp // of the attempt's admission
 	Quote    Quote
 	Previous int64 // the number of the same call's attempt before this; 0 if none
-	From     int64 // [Alarm.From] at its admission, which tells what limits it was sent under
+	From     int64 // [hidden.Alarm.From] at its admission, which tells what limits it was sent under
 	Late     bool  // the verdict came after an answer had begun
 
 	Latest    store.Stamp   // of the pool, as last heard
@@ -49,121 +55,30 @@ type Feedback struct {
 	Peak      int           // the most calls at once that were served since the last alarm
 	Latency   time.Duration // the mean; 0 if no call has ended
 	UsualRate float64       // for a refusal, the calls a second that were accepted in the last few minutes
-
-	level int // the calls in flight with the attempt, without those that were refused
 }
 
-func (f *Feedback) attempt() int64 { return int64(f.Stamp.Taken[store.Requests]) }
+// A Quote is what a call is expected to cost.
+type Quote = stated.Quote
 
-// sent returns the number of the pool's latest attempt.
-func (f *Feedback) sent() int64 { return int64(f.Latest.Taken[store.Requests]) }
-
-// size returns the tokens of the prompt. Unlike those of the answer, they are known in advance.
-func (f *Feedback) size() float64 { return f.Quote.Cost[store.InputTokens] }
-
-// first reports whether no other call of the pool has been answered.
-func (f *Feedback) first() bool {
-	return f.Latest.Taken[store.Requests] <= float64(f.Latest.InFlight+f.Latest.Refused+1)
+// Refused reports whether the provider turned the attempt away or failed to serve it.
+func (f *Feedback) Refused() bool {
+	return f.got429() || f.is(dialect.Overloaded) || f.is(dialect.Failed)
 }
+
+func (f *Feedback) got429() bool { return f.is(dialect.Throttled) || f.is(dialect.QuotaSpent) }
+
+func is429(kind dialect.Kind) bool { return kind == dialect.Throttled || kind == dialect.QuotaSpent }
+
+// is reports whether the attempt had a verdict of this kind before any answer.
+func (f *Feedback) is(kind dialect.Kind) bool { return f.Judged && !f.Late && f.Verdict.Kind == kind }
+
+// promptTokens returns the size of the prompt. Unlike that of the answer, it is known in advance.
+func (f *Feedback) promptTokens() float64 { return f.Quote.Cost[store.InputTokens] }
 
 // suspect reports whether the request itself may be the cause of its refusal. A large prompt
 // that is passed over is not: it needs more room than the others leave.
 func (f *Feedback) suspect() bool {
-	meanSize := f.Latest.Taken[store.InputTokens] / max(1, f.Latest.Taken[store.Requests])
-	large := f.size() > (1+clearSkew)*meanSize
+	meanTokens := f.Latest.Taken[store.InputTokens] / max(1, f.Latest.Taken[store.Requests])
+	large := f.promptTokens() > largeFactor*meanTokens
 	return f.Suspect || f.PassedOver && f.is(dialect.Throttled) && !large
-}
-
-// likeIncident reports whether a rate is so far under the usual that it is unlikely to last.
-func (f *Feedback) likeIncident(rate float64) bool { return rate < incidentShare*f.UsualRate }
-
-// Refused reports whether the provider turned the attempt away or failed to serve it.
-func (f *Feedback) Refused() bool { return f.throttled() || f.failed() }
-
-func (f *Feedback) throttled() bool { return f.is(dialect.Throttled) || f.is(dialect.QuotaSpent) }
-
-func (f *Feedback) failed() bool { return f.is(dialect.Overloaded) || f.is(dialect.Failed) }
-
-// A kind is one of the two sorts of refusal that an [Alarm] counts apart.
-type kind uint8
-
-const (
-	throttles kind = iota
-	failures       // and spent quotas, which no pace would prevent
-	kinds
-)
-
-func (f *Feedback) kind() kind {
-	if f.is(dialect.Throttled) {
-		return throttles
-	}
-	return failures
-}
-
-func (f *Feedback) is(kind dialect.Kind) bool { return f.Judged && !f.Late && f.Verdict.Kind == kind }
-
-// Corrections are what feedback has to tell the store's counters.
-type Corrections struct {
-	Refused      int
-	Settlements  []store.Settlement
-	Observations []store.Observation
-}
-
-func (c *Corrections) settle(bucket uint8, amount float64) {
-	c.Settlements = append(c.Settlements, store.Settlement{Bucket: bucket, Amount: amount})
-}
-
-// setDebt replaces the debt of a bucket, which cannot go below zero.
-func (c *Corrections) setDebt(bucket uint8, debt float64) {
-	c.settle(bucket, -math.MaxFloat32)
-	c.settle(bucket, debt)
-}
-
-// Apply takes feedback into s, and adds to out.
-func (r *Rules) Apply(s *State, f *Feedback, out *Corrections) {
-	if f.is(dialect.Success) {
-		s.Pause.lift(f.Stamp.At)
-	}
-	if f.Refused() {
-		out.Refused++
-	}
-	if !r.Learn {
-		if f.Refused() && (f.Idle || f.Previous == 0 && f.InFlight == 1) {
-			s.obey(f)
-		}
-		return
-	}
-
-	// Calls admitted together arrive in any order, so the count at admission may be too low.
-	f.level = max(s.Alarm.level(&f.Stamp, &f.Latest), f.InFlight)
-	if f.Refused() {
-		r.refused(s, f, out)
-		return
-	}
-	s.readQuotas(f, out)
-	switch {
-	case f.Late && f.Judged && f.Verdict.Kind == dialect.Throttled:
-		r.Adaptive.Count429(&s.AdaptiveState, f.At) // the call did run, so it shows no limit
-	case f.is(dialect.Success):
-		b := r.Bounds(s, &f.Latest)
-		b.InFlight = f.level
-		r.Adaptive.Succeed(&s.AdaptiveState, b, f.At)
-	}
-
-	// A ramp bounds the calls whose fate is unknown, so one that has ended gives its turn back.
-	// Other instances sleep until their turn, though, so at a cold start the first would
-	// take every such turn for its queue, and with them what is left of a stated quota.
-	headStart := f.Contended && s.Alarm.From == 0 && s.hasHeaders(f.At)
-	if f.Release && !headStart && s.Inferred.Pace(f.At) == 0 && r.paceQuota(s, &f.Latest).Rate > 0 {
-		out.settle(paceBucket, -1)
-	}
-}
-
-// obey pauses the pool as a reply asks.
-func (s *State) obey(f *Feedback) {
-	if f.Verdict.Kind == dialect.QuotaSpent {
-		s.Pause.spend(f.Verdict.Reason, f.Verdict.Wait, f.At)
-	} else {
-		s.Pause.extend(f.Verdict.Wait, false, f.At)
-	}
 }

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/control/hidden"
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -33,10 +35,11 @@ func (plainAdaptive) Predict(*Entry) Prediction                                 
 // A pool passes replies to the rules, as the engine does.
 type pool struct {
 	State
-	rules Rules
-	meter Meter
-	stamp store.Stamp
-	out   Corrections // of the last reply
+	rules    Rules
+	observer hidden.Observer
+	traffic  stated.Traffic
+	stamp    store.Stamp
+	out      store.Corrections // of the last reply
 
 	// These go into each attempt.
 	inFlight, peak int
@@ -62,7 +65,7 @@ func (p *pool) send() *Feedback {
 	cost := store.Cost{store.Requests: 1, store.InputTokens: p.size}
 	p.stamp.Taken[store.Requests]++
 	p.stamp.Taken[store.InputTokens] += p.size
-	p.meter.Admitted(&cost, &p.stamp)
+	p.observer.Admitted(&p.stamp)
 	return &Feedback{
 		Stamp: p.stamp, Quote: Quote{Cost: cost}, From: p.Alarm.From,
 		InFlight: p.inFlight, Peak: p.peak, Idle: p.idle, BusySince: p.stamp.Epoch,
@@ -72,9 +75,9 @@ func (p *pool) send() *Feedback {
 // reply ends an attempt.
 func (p *pool) reply(f *Feedback, verdict dialect.Verdict, limits ...dialect.Limit) {
 	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits, PassedOver: f.PassedOver}
-	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.meter.Latency
-	f.UsualRate = p.meter.UsualRate(&p.stamp)
-	p.out = Corrections{}
+	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.traffic.Latency
+	f.UsualRate = p.observer.UsualRate(&p.stamp)
+	p.out = store.Corrections{}
 	p.Expire(f.At)
 	p.rules.Apply(&p.State, f, &p.out)
 	p.stamp.Refused += p.out.Refused
@@ -119,7 +122,7 @@ func atLimit() *pool {
 
 func (p *pool) plan() *store.Plan {
 	var plan store.Plan
-	p.rules.Plan(&plan, &p.State, &p.stamp, &p.meter)
+	p.rules.Plan(&plan, &p.State, &p.stamp, &p.traffic)
 	return &plan
 }
 
@@ -144,3 +147,5 @@ func bucketHeaders(limit, remaining float64) dialect.Limit {
 func slidingHeaders(remaining float64) dialect.Limit {
 	return dialect.Limit{Limit: 600, Remaining: remaining, Window: time.Minute, Reset: time.Minute}
 }
+
+func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }

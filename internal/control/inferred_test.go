@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/paceline-go/paceline/internal/control/hidden"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -54,12 +55,6 @@ func TestHoldOfARepeatedMeasurement(t *testing.T) {
 			assert.Equal(t, c.hold, p.Inferred.Hold)
 		})
 	}
-}
-
-func TestFewCallsOnlyNudgeARate(t *testing.T) {
-	l := Inferred{Rate: 1, Calls: 100}
-	l.measureRate(span{calls: 3, elapsed: 2 * second})
-	assert.InDelta(t, 10.0/9, l.Rate, 1e-9, "the last seven calls make up the ten")
 }
 
 func TestLateRefusalCorrectsTheRate(t *testing.T) {
@@ -127,7 +122,7 @@ func TestCapAllowsForCallsInTransit(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newPool()
-			p.meter.Latency = c.latency
+			p.traffic.Latency = c.latency
 			for _, served := range []int{c.first, 20} {
 				p.peak, p.inFlight = served, served+1
 				p.hitLimit(100, 5*second)
@@ -140,7 +135,7 @@ func TestCapAllowsForCallsInTransit(t *testing.T) {
 // An empty bucket refuses at ever fewer calls in flight, each time within those in transit.
 func TestCapThatSlidesDownGivesWayToAPace(t *testing.T) {
 	p := newPool()
-	p.meter.Latency = 150 * ms
+	p.traffic.Latency = 150 * ms
 	p.peak, p.inFlight = 20, 21
 	p.hitLimit(100, 5*second)
 	p.hitLimit(100, 5*second)
@@ -252,13 +247,6 @@ func TestColdPoolGathersSpeed(t *testing.T) {
 	assert.Equal(t, 8, AtOnce(p.plan()))
 }
 
-func TestLimitIsKeptWhileNearlyAllIsRefused(t *testing.T) {
-	for refusals, inVain := range map[int64]bool{6: true, 7: false} {
-		a := Alarm{Strikes: 6, Newest: refusals + 2, Last: Mark{Refusals: refusals}}
-		assert.Equal(t, inVain, a.inVain(), "%d refusals for 2 calls", refusals)
-	}
-}
-
 func TestRetryKeepsItsTurnUnlessPassedOver(t *testing.T) {
 	p := atLimit()
 	p.hitLimit(50, 5*second)
@@ -269,13 +257,13 @@ func TestRetryKeepsItsTurnUnlessPassedOver(t *testing.T) {
 
 	p.play(0, answers(5))
 	retry := p.send()
-	retry.Previous = first.attempt()
+	retry.Previous = first.Stamp.Attempt()
 	p.reply(retry, throttled)
 	assert.Empty(t, p.out.Settlements)
 
 	p.play(0, answers(5))
 	later := p.send()
-	later.Previous, later.PassedOver = retry.attempt(), true
+	later.Previous, later.PassedOver = retry.Stamp.Attempt(), true
 	p.reply(later, throttled)
 	assert.Equal(t, []store.Settlement{{Bucket: paceBucket, Amount: -1}}, p.out.Settlements)
 }
@@ -465,14 +453,6 @@ func TestAlarmPausesOnlyForAWaitThatTheRateExplains(t *testing.T) {
 	}
 }
 
-func TestCapBesideAPaceHoldsNoLongerThanAWindow(t *testing.T) {
-	l := Inferred{Hold: 10 * time.Minute, Rate: 10, Calls: 600, Level: 40, AsStated: true}
-	assert.Equal(t, 40, l.Cap(l.Since.Add(20*second)))
-	assert.Equal(t, 80, l.Cap(l.Since.Add(70*second)))
-	assert.Zero(t, l.Cap(l.Since.Add(140*second)))
-	assert.InDelta(t, 9.8, l.Pace(l.Since.Add(140*second)), 1e-9)
-}
-
 func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
 	p := newPool()
 	p.inFlight, p.peak = 30, 20
@@ -494,13 +474,6 @@ func TestStatedRateThatHasFailedComesBackWithACap(t *testing.T) {
 	assert.Equal(t, 29, p.Inferred.Cap(p.now()))
 }
 
-func TestLargePromptIsOverdueLater(t *testing.T) {
-	p := newPool()
-	p.Inferred.Rate, p.Alarm.UsualSize, p.size = 1, 100, 300
-	assert.False(t, p.overdue(p.send(), 5*second))
-	assert.True(t, p.overdue(p.send(), 7*second))
-}
-
 func TestLateRefusalsLowerTheCapOnlyToWhatWasServed(t *testing.T) {
 	p := newPool()
 	p.play(0, answers(300))
@@ -516,4 +489,23 @@ func TestLateRefusalsLowerTheCapOnlyToWhatWasServed(t *testing.T) {
 		p.reply(f, failed)
 	}
 	assert.Equal(t, 30, p.Inferred.Level)
+}
+
+func TestUsualRateIsThatOfTheLastFewMinutes(t *testing.T) {
+	p := newPool()
+	usualAfter := func(calls int, gap time.Duration) float64 {
+		for range calls {
+			p.wait(gap)
+			p.send()
+		}
+		return p.observer.UsualRate(&p.stamp)
+	}
+	assert.InDelta(t, 0.5, usualAfter(30, 0), 1e-9, "a burst counts as a minute's calls")
+	assert.InDelta(t, 329.0/300, usualAfter(300, second), 1e-9)
+	assert.InDelta(t, 1, usualAfter(100, second), 1e-9, "the burst is forgotten")
+	assert.Zero(t, usualAfter(1, 7*time.Minute), "and all is, after a rest")
+
+	p.wait(10 * time.Hour)
+	p.observer = hidden.Observer{}
+	assert.InDelta(t, 10, usualAfter(1000, 100*ms), 1e-9, "in a new instance of an old pool")
 }

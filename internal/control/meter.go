@@ -3,11 +3,28 @@ package control
 import (
 	"cmp"
 	"math"
-	"slices"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/control/hidden"
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
+)
+
+const (
+	// meanWeight is the weight of a new sample in the running means of size and latency.
+	meanWeight = 0.1
+
+	// largestFade is what each call leaves of the memory of the largest.
+	largestFade = 0.98
+
+	// deviations is how far above the mean latency, in mean deviations, nearly all calls end.
+	deviations = 4
+
+	// An instance's ratio of tokens replaces the stored one if they differ by the share
+	// ratioTolerance, and the state has not changed for ratioRest.
+	ratioTolerance = 0.15
+	ratioRest      = 30 * time.Second
 )
 
 // A Meter is what one instance has seen of the size and length of a pool's calls. It
@@ -17,25 +34,11 @@ type Meter struct {
 	deviation time.Duration // from that
 	cutOff    time.Time     // when a deadline last cut a call off
 
-	peak      int   // the most calls at once that were served
-	peakAfter int64 // of the attempts after this one
+	observer hidden.Observer
+	traffic  stated.Traffic
 
-	older, newer store.Stamp // of two admissions, about usualSpan apart
-
-	largest            store.Cost // fades
-	estimated, charged float64    // running means, so that large calls weigh more
+	estimated, charged float64 // running means, so that large calls weigh more
 	output             float64
-}
-
-// A Quote is what a call is expected to cost.
-type Quote struct {
-	Cost      store.Cost
-	Reserved  dialect.Charge // the part that the provider charges up front
-	maxTokens float64        // of the request, whether or not that includes it
-}
-
-func costOf(c dialect.Charge) store.Cost {
-	return store.Cost{1, float64(c.Total), float64(c.Input), float64(c.Output)}
 }
 
 // ratio returns the tokens that are charged for each one estimated.
@@ -60,9 +63,9 @@ func (m *Meter) Quote(s *State, rule dialect.Rule, e dialect.Estimate) Quote {
 	if s.FreeMaxTokens || s.PaidMaxTokens {
 		rule = rule.Deducting(!s.FreeMaxTokens)
 	}
-	q := Quote{Reserved: rule.Reserve(input, e.MaxOutput), maxTokens: float64(e.MaxOutput)}
-	q.Cost = costOf(q.Reserved)
-	for unit, final := range costOf(rule.Settle(q.Reserved, dialect.Usage{Input: input, Output: output})) {
+	q := Quote{Reserved: rule.Reserve(input, e.MaxOutput), MaxTokens: float64(e.MaxOutput)}
+	q.Cost = stated.CostOf(q.Reserved)
+	for unit, final := range stated.CostOf(rule.Settle(q.Reserved, dialect.Usage{Input: input, Output: output})) {
 		q.Cost[unit] = max(q.Cost[unit], final)
 	}
 	return q
@@ -70,89 +73,33 @@ func (m *Meter) Quote(s *State, rule dialect.Rule, e dialect.Estimate) Quote {
 
 func roundUp(x float64) int { return int(math.Ceil(min(x, math.MaxInt32) - 1e-9)) }
 
-// unbilled returns what the calls in flight will be charged as their answers come, if
-// they are like this one. Long calls count only in part, since the quota refills meanwhile.
-func (q *Quote) unbilled(unit store.Unit, inFlight int, latency time.Duration) float64 {
-	const horizon = 20 * time.Second
-	share := horizon.Seconds() / max(horizon, latency).Seconds()
-	return share * float64(inFlight) * (q.Cost[unit] - costOf(q.Reserved)[unit])
-}
-
-// checkMaxTokens finds out from a quota of tokens whether max_tokens is deducted.
-func (s *State) checkMaxTokens(limit *dialect.Limit, f *Feedback) {
-	q := &f.Quote
-	if limit.Unit != dialect.Tokens || q.maxTokens <= limit.Grain {
-		return
-	}
-	used, whole := limit.Limit-limit.Remaining, float64(q.Reserved.Input)+q.maxTokens
-	empty := func(l dialect.Limit) bool { return hadNoRoom(&l, q) }
-	switch {
-	case f.throttled():
-		if limit.Remaining < whole && !slices.ContainsFunc(f.Limits, empty) {
-			s.deductMaxTokens(true) // the rest of the call would have fitted
-		}
-	case f.Refused():
-	case used < q.maxTokens/2:
-		s.deductMaxTokens(false) // all calls together have taken less
-	case q.maxTokens > q.Cost[store.Tokens] && math.Abs(used-whole) <= float64(q.Reserved.Input)/2+limit.Grain:
-		// It found the quota full and took just that, which calls as we price them do not explain.
-		if f.Stamp.Taken[store.Tokens] < used/2 {
-			s.deductMaxTokens(true)
-		}
-	}
-}
-
-func (s *State) deductMaxTokens(deducted bool) {
-	s.FreeMaxTokens, s.PaidMaxTokens = !deducted, deducted
-}
-
 // Admitted notes a call that is about to be sent.
 func (m *Meter) Admitted(cost *store.Cost, stamp *store.Stamp) {
-	switch age := stamp.At.Sub(m.newer.At); {
-	case stamp.Epoch != m.newer.Epoch: // a new instance goes by the pool's whole life
-		m.older, m.newer = store.Stamp{At: stamp.Epoch}, *stamp
-	case age > 2*usualSpan:
-		m.older, m.newer = *stamp, *stamp
-	case age > usualSpan:
-		m.older, m.newer = m.newer, *stamp
-	}
-
-	const fade = 0.98
+	m.observer.Admitted(stamp)
+	largest := &m.traffic.Largest
 	for unit := range cost {
-		m.largest[unit] = max(cost[unit], m.largest[unit]*fade)
+		largest[unit] = max(cost[unit], largest[unit]*largestFade)
 	}
 }
+
+// Recent returns the size and length of recent calls.
+func (m *Meter) Recent() *stated.Traffic { return &m.traffic }
 
 // UsualRate returns the calls a second that the pool has had accepted in the last few minutes.
-func (m *Meter) UsualRate(latest *store.Stamp) float64 {
-	since := func(then *store.Stamp) float64 {
-		calls := accepted(latest, store.Requests) - accepted(then, store.Requests)
-		return calls / max(time.Minute, latest.At.Sub(then.At)).Seconds()
-	}
-	return max(0, since(&m.older), since(&m.newer)) // the pool may have been idle between the two
-}
+func (m *Meter) UsualRate(latest *store.Stamp) float64 { return m.observer.UsualRate(latest) }
 
 // Served notes that the attempt with the given stamp was accepted.
 func (m *Meter) Served(s *State, stamp, latest *store.Stamp) {
-	a, attempt := &s.Alarm, int64(stamp.Taken[store.Requests])
-	if attempt <= a.Last.Attempt {
-		return
-	}
-	m.peak = max(m.Peak(s), a.level(stamp, latest))
-	m.peakAfter = a.Last.Attempt
+	m.observer.Served(&s.Alarm, stamp, latest)
 }
 
 // Peak returns the most calls at once that were seen to be served since the last alarm.
-func (m *Meter) Peak(s *State) int {
-	if m.peakAfter != s.Alarm.Last.Attempt {
-		return 0
-	}
-	return m.peak
-}
+func (m *Meter) Peak(s *State) int { return m.observer.Peak(&s.Alarm) }
 
 // Finished notes how long a successful call took.
 func (m *Meter) Finished(took time.Duration) {
 	m.Latency = blend(m.Latency, took)
+	m.traffic.Latency = m.Latency
 	m.deviation = blend(m.deviation, (took - m.Latency).Abs())
 }
 
@@ -187,7 +134,7 @@ func (m *Meter) Used(rule dialect.Rule, e dialect.Estimate, q *Quote, u dialect.
 func (m *Meter) Share(s *State, now store.Time) {
 	ratio := m.ratio(s)
 	far := math.Abs(ratio/cmp.Or(s.TokenRatio, 1)-1) > ratioTolerance
-	if far && (s.TokenRatio == 0 || now.Sub(s.Updated) > Lately) {
+	if far && (s.TokenRatio == 0 || now.Sub(s.Updated) > ratioRest) {
 		s.TokenRatio = ratio
 	}
 }

@@ -57,32 +57,7 @@ func TestLargeCallIsSlowlyForgotten(t *testing.T) {
 	for range 34 {
 		m.Admitted(&store.Cost{store.Tokens: 10}, &store.Stamp{})
 	}
-	assert.InDelta(t, 500, m.largest[store.Tokens], 10)
-}
-
-func TestLongCallsCountInPartBeforeTheyAreBilled(t *testing.T) {
-	q := Quote{Cost: store.Cost{store.OutputTokens: 300}}
-	assert.InDelta(t, 3000, q.unbilled(store.OutputTokens, 10, 5*second), 1e-9)
-	assert.InDelta(t, 1000, q.unbilled(store.OutputTokens, 10, time.Minute), 1e-9)
-}
-
-func TestUsualRateIsThatOfTheLastFewMinutes(t *testing.T) {
-	p := newPool()
-	usualAfter := func(calls int, gap time.Duration) float64 {
-		for range calls {
-			p.wait(gap)
-			p.send()
-		}
-		return p.meter.UsualRate(&p.stamp)
-	}
-	assert.InDelta(t, 0.5, usualAfter(30, 0), 1e-9, "a burst counts as a minute's calls")
-	assert.InDelta(t, 329.0/300, usualAfter(300, second), 1e-9)
-	assert.InDelta(t, 1, usualAfter(100, second), 1e-9, "the burst is forgotten")
-	assert.Zero(t, usualAfter(1, 7*time.Minute), "and all is, after a rest")
-
-	p.wait(10 * time.Hour)
-	p.meter = Meter{}
-	assert.InDelta(t, 10, usualAfter(1000, 100*ms), 1e-9, "in a new instance of an old pool")
+	assert.InDelta(t, 500, m.traffic.Largest[store.Tokens], 10)
 }
 
 func TestCallsThatAreCutOffRaiseTheTimeNeeded(t *testing.T) {

@@ -3,7 +3,21 @@ package control
 import (
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
+)
+
+const (
+	// A pause that the server did not name doubles from shortestPause to longestPause.
+	shortestPause = 500 * time.Millisecond
+	longestPause  = 16 * time.Second
+
+	// outagePatience is how long server errors go on pausing a pool. After that, calls are
+	// better served by failing, which the circuit breaker sees to.
+	outagePatience = 6 * time.Second
+
+	// ProbeEvery is how often one call tests a pause that is too long to wait for.
+	ProbeEvery = 30 * time.Second
 )
 
 // A Pause stops a pool in every instance.
@@ -32,6 +46,40 @@ func (p *Pause) Closed(now store.Time, longest time.Duration) bool {
 	return p.Endless || p.Until > now && (p.Spent != "" || p.Until.Sub(from) > longest)
 }
 
+// obey pauses as a reply asks.
+func (p *Pause) obey(v *dialect.Verdict, now store.Time) {
+	if v.Kind == dialect.QuotaSpent {
+		p.spend(v.Reason, v.Wait, now)
+	} else {
+		p.extend(v.Wait, false, now)
+	}
+}
+
+// backOff adds a pause to the series, for a refusal in a pool that accepts nothing. It lasts as
+// long as the reply asks. If that names no wait, or the series has outlasted two such waits,
+// each pause is twice the last.
+func (p *Pause) backOff(v *dialect.Verdict, now store.Time) {
+	if p.Began == 0 {
+		p.Began = now
+	}
+	p.obey(v, now)
+	lasted := now.Sub(p.Began)
+	waitIsCredible := v.Wait > 0 && lasted < 2*v.Wait
+	leftToBreaker := !is429(v.Kind) && lasted >= outagePatience
+	if !waitIsCredible && !leftToBreaker {
+		p.extend(min(lasted+shortestPause, longestPause), true, now)
+	}
+}
+
+// beginSeries starts a series with a pause whose length we chose.
+func (p *Pause) beginSeries(wait time.Duration, now store.Time) {
+	p.Began = now
+	p.extend(wait, true, now)
+}
+
+// endSeries makes the next pause that we choose a short one again.
+func (p *Pause) endSeries() { p.Began = 0 }
+
 // extend pauses for wait from now, unless the pause already ends later.
 func (p *Pause) extend(wait time.Duration, guessed bool, now store.Time) {
 	until := now.Add(wait)
@@ -53,12 +101,6 @@ func (p *Pause) spend(reason string, wait time.Duration, now store.Time) {
 	p.extend(wait, false, now)
 	p.Spent, p.Endless = reason, wait == 0
 	p.Set, p.Probe = now, now.Add(ProbeEvery)
-}
-
-// backoff returns how long to pause when the server names no time. It adds to the
-// time that the series has lasted, so each pause is twice the last.
-func (p *Pause) backoff(now store.Time) time.Duration {
-	return min(now.Sub(p.Began)+shortestPause, longestPause)
 }
 
 // lift ends the pause if a call that was admitted during it has succeeded.

@@ -3,33 +3,23 @@ package control
 import (
 	"cmp"
 
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// The IDs of a pool's buckets, which are part of the stored format.
+// The IDs of the buckets that stand for no stated quota. They are part of the stored format.
 const (
 	paceBucket      uint8 = 0
 	RPMBucket       uint8 = 1
 	TPMBucket       uint8 = 2
 	tokenPaceBucket uint8 = 3
-	evenBucket      uint8 = 8  // plus the slot in State.Quotas
-	mirrorBucket    uint8 = 16 // likewise
 )
 
-// IsPace reports whether a bucket keeps to the pace or the ramp.
-func IsPace(bucket uint8) bool { return bucket == paceBucket || bucket == tokenPaceBucket }
-
-// QuotaOf returns the stated quota that a bucket stands for, or nil. It is exact if
-// the bucket mirrors that quota, and does not just spread calls over it.
-func (s *State) QuotaOf(bucket uint8) (q *HeaderQuota, exact bool) {
-	if bucket < evenBucket || int(bucket) >= int(mirrorBucket)+len(s.Quotas) {
-		return nil, false
-	}
-	return &s.Quotas[bucket%evenBucket], bucket >= mirrorBucket
-}
+// A pool without headers reports its guessed rates until it has sent coldCalls calls.
+const coldCalls = 10
 
 // Plan works out the limits of a pool whose counters are at. It reuses the memory of plan.
-func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m *Meter) {
+func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m interface{ Recent() *stated.Traffic }) {
 	now, bounds := at.At, r.Bounds(s, at)
 	limits := r.Limits(s, bounds, now)
 	*plan = store.Plan{
@@ -39,15 +29,15 @@ func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m *Meter) {
 	if r.Concurrency.Set || !plan.Lifted {
 		r.splitLimit(plan, s, bounds, now)
 	}
-	given := func(id uint8, unit store.Unit, perMinute Limit, capacity int) {
+	addRate := func(id uint8, unit store.Unit, perMinute Limit, capacity int) {
 		if perMinute.Value > 0 && (perMinute.Set || !plan.Lifted) {
 			plan.Buckets = append(plan.Buckets, store.Quota{
 				ID: id, Unit: unit, Rate: float64(perMinute.Value) / 60, Capacity: float64(max(1, capacity)), Set: true,
 			})
 		}
 	}
-	given(RPMBucket, store.Requests, r.RPM, r.Burst)
-	given(TPMBucket, store.Tokens, r.TPM, r.TPM.Value)
+	addRate(RPMBucket, store.Requests, r.RPM, r.Burst)
+	addRate(TPMBucket, store.Tokens, r.TPM, r.TPM.Value)
 	if !r.Learn {
 		return
 	}
@@ -55,35 +45,14 @@ func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m *Meter) {
 	if pace := r.paceQuota(s, at); pace.Rate > 0 {
 		plan.Buckets = append(plan.Buckets, pace)
 	}
-	for slot := range s.Quotas {
-		q := &s.Quotas[slot]
-		if !q.Current(now) {
-			continue
-		}
-		plan.Buckets = append(plan.Buckets, q.mirror(slot, m))
-		if q.Shape != Bucket && q.Window <= longWindow {
-			plan.Buckets = append(plan.Buckets, q.even(slot, at, m))
-		}
-	}
+	plan.Buckets = s.AppendBuckets(plan.Buckets, at, m.Recent())
 }
 
-// refund gives a call that was turned away its turn back in each even pace. No reply
-// corrects those, as replies do the mirrors.
-func (s *State) refund(f *Feedback, out *Corrections) {
-	for slot := range s.Quotas {
-		unit := unitOf(slot)
-		refunded := unit != store.Requests && f.throttled() // to all buckets, by the engine
-		if s.Quotas[slot].Shape != Bucket && !refunded {
-			out.settle(evenBucket+uint8(slot), -f.Quote.Cost[unit])
-		}
-	}
-}
-
-// unlearned is never written to.
+// unlearned is the state of a pool that knows nothing. It is never written to.
 var unlearned State
 
-// splitLimit parts this instance's own ceiling from what is known of the provider. Only
-// the second counts the calls of instances with other settings.
+// splitLimit moves this instance's own ceiling to plan.Cap, and leaves in plan.Limit what is
+// known of the provider. Only the second counts the calls of instances with other settings.
 func (r *Rules) splitLimit(plan *store.Plan, s *State, b Bounds, now store.Time) {
 	own := r.Limits(&unlearned, Bounds{Guess: b.Guess, Preset: b.Guess, Firm: b.Firm}, now).Effective
 	if b.Guess < NoLimit {
@@ -117,7 +86,7 @@ func (r *Rules) Rates(s *State, at *store.Stamp) (rpm, tpm float64) {
 			*least = rate
 		}
 	}
-	cold := !s.hasHeaders(at.At) && at.Taken[store.Requests] < float64(min(r.guess(), cleanRun))
+	cold := !s.HasHeaders(at.At) && at.Taken[store.Requests] < float64(min(r.guess(), coldCalls))
 	guessesHold := cold || !r.Lifted(s, at.At)
 	if r.RPM.Set || guessesHold {
 		lower(&rpm, float64(r.RPM.Value))
@@ -136,36 +105,8 @@ func (r *Rules) Rates(s *State, at *store.Stamp) (rpm, tpm float64) {
 	}
 	for unit, least := range [...]*float64{store.Requests: &rpm, store.Tokens: &tpm, store.InputTokens: &tpm} {
 		if q := &s.Quotas[unit]; q.Current(at.At) {
-			lower(least, 60*(q.rate()-q.ExternalRate))
+			lower(least, 60*q.FleetRate())
 		}
 	}
 	return rpm, tpm
-}
-
-// ramp returns the calls a second that a pool may send while it gathers speed: at its
-// start, and again after each alarm.
-func (r *Rules) ramp(s *State, at *store.Stamp) float64 {
-	sent := max(0, at.Taken[store.Requests]-float64(s.Alarm.From))
-	return max(rampGain*(float64(r.guess())+sent), s.statedRate(at.At), 2*s.Inferred.Rate)
-}
-
-// paceQuota describes the bucket that keeps to the pace and the ramp. Its rate is 0
-// if neither is a limit.
-func (r *Rules) paceQuota(s *State, at *store.Stamp) store.Quota {
-	q := store.Quota{ID: paceBucket, Unit: store.Requests, Rate: r.ramp(s, at), Capacity: 1}
-	pace := s.Inferred.Pace(at.At)
-	switch {
-	case pace > 0:
-		q.Rate = min(q.Rate, pace)
-	case q.Rate >= rampGain*MaxConcurrency, s.Alarm.From == 0 && (r.Concurrency.Set || !r.Lifted(s, at.At)):
-		return store.Quota{} // a start within a fixed limit needs no ramp
-	case s.Alarm.From == 0:
-		q.Capacity = max(float64(r.guess()), q.Rate/4)
-		return q
-	}
-	q.Capacity += q.Rate * timerSlack.Seconds()
-	if size := s.Inferred.Size; size > 0 && pace > 0 {
-		return store.Quota{ID: tokenPaceBucket, Unit: store.InputTokens, Rate: q.Rate * size, Capacity: (q.Capacity + largePrompt) * size}
-	}
-	return q
 }

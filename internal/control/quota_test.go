@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -27,12 +28,12 @@ func TestStatedLimitTakesTwoRepliesToChange(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newPool()
-			for i, step := range []struct{ stated, known float64 }{ // 0 for none
+			for i, step := range []struct{ said, known float64 }{ // 0 for none
 				{60, 60}, {3, 60}, {60, 60}, {0, 60}, {60, 60}, {3, 60}, {3, 3}, {0, 3}, {0, 0}, {3, 0}, {0, 0}, {3, 0}, {3, 3},
 			} {
 				var limits []dialect.Limit
-				if step.stated > 0 {
-					limits = append(limits, kind.header(step.stated))
+				if step.said > 0 {
+					limits = append(limits, kind.header(step.said))
 				}
 				p.wait(second)
 				p.reply(p.send(), success, limits...)
@@ -45,14 +46,9 @@ func TestStatedLimitTakesTwoRepliesToChange(t *testing.T) {
 func TestMirrorOfABucket(t *testing.T) {
 	p := newPool()
 	p.reply(p.send(), success, bucketHeaders(600, 450))
-	assert.Equal(t, store.Quota{ID: mirrorBucket, Capacity: 598.5, Rate: 10}, p.bucket(mirrorBucket))
+	assert.Equal(t, store.Quota{ID: stated.MirrorBucket, Capacity: 598.5, Rate: 10}, p.bucket(stated.MirrorBucket))
 	require.Len(t, p.out.Observations, 1)
 	assert.InDelta(t, 150, p.out.Observations[0].Debt, 1e-6)
-}
-
-func TestWindowsHaveASlotEach(t *testing.T) {
-	assert.Equal(t, 0, slotOf(&dialect.Limit{Window: 10 * time.Minute}))
-	assert.Equal(t, store.Units, slotOf(&dialect.Limit{Window: 15 * time.Minute}))
 }
 
 func TestOtherClientsAreLeftTheirRate(t *testing.T) {
@@ -63,10 +59,10 @@ func TestOtherClientsAreLeftTheirRate(t *testing.T) {
 			p.reply(p.send(), success, bucketHeaders(600, 250+float64(i)*(49-5*theirs)))
 			p.wait(5 * second)
 			if i == 1 {
-				assert.GreaterOrEqual(t, p.bucket(mirrorBucket).Rate, 5.0, "one shortfall takes at most half")
+				assert.GreaterOrEqual(t, p.bucket(stated.MirrorBucket).Rate, 5.0, "one shortfall takes at most half")
 			}
 		}
-		assert.InDelta(t, left, p.bucket(mirrorBucket).Rate, 1e-6, "if they take %v a second", theirs)
+		assert.InDelta(t, left, p.bucket(stated.MirrorBucket).Rate, 1e-6, "if they take %v a second", theirs)
 	}
 }
 
@@ -76,17 +72,17 @@ func TestSlidingWindowAllowsABurstOfWhatIsLeft(t *testing.T) {
 		p.wait(20 * ms)
 		p.reply(p.send(), success, slidingHeaders(float64(599-i)))
 	}
-	require.Equal(t, Sliding, p.Quotas[store.Requests].Shape)
-	assert.InDelta(t, 9.9, p.bucket(evenBucket).Rate, 1e-9)
-	capacity := p.bucket(evenBucket).Capacity
+	require.Equal(t, stated.Sliding, p.Quotas[store.Requests].Shape)
+	assert.InDelta(t, 9.9, p.bucket(stated.EvenBucket).Rate, 1e-9)
+	capacity := p.bucket(stated.EvenBucket).Capacity
 	assert.InDelta(t, 499+59.2, capacity, 1e-9, "what is left, and the lead that it has since its shape was known")
 
 	for range 498 {
 		p.send()
 	}
-	assert.InDelta(t, capacity, p.bucket(evenBucket).Capacity, 1e-9, "calls that are in the debt do not count twice")
+	assert.InDelta(t, capacity, p.bucket(stated.EvenBucket).Capacity, 1e-9, "calls that are in the debt do not count twice")
 	p.send()
-	assert.InDelta(t, 2, p.bucket(evenBucket).Capacity, 1e-9, "it is full, so calls go evenly")
+	assert.InDelta(t, 2, p.bucket(stated.EvenBucket).Capacity, 1e-9, "it is full, so calls go evenly")
 }
 
 // slidingPool returns a pool that has had two calls, of a sliding minute's 600.
@@ -101,9 +97,9 @@ func slidingPool() *pool {
 func TestSlidingWindowIsKnownUnderALightLoad(t *testing.T) {
 	p := slidingPool()
 	tokens := dialect.Limit{Unit: dialect.Tokens, Limit: 60_000, Window: time.Minute}
-	assert.True(t, p.slides([]dialect.Limit{slidingHeaders(0)}, &Quote{}))
-	assert.False(t, p.slides([]dialect.Limit{slidingHeaders(500)}, &Quote{}), "it has room")
-	assert.False(t, p.slides([]dialect.Limit{slidingHeaders(0), tokens}, &Quote{}), "another quota is empty too")
+	assert.True(t, p.OnlySlidingEmpty([]dialect.Limit{slidingHeaders(0)}, &Quote{}))
+	assert.False(t, p.OnlySlidingEmpty([]dialect.Limit{slidingHeaders(500)}, &Quote{}), "it has room")
+	assert.False(t, p.OnlySlidingEmpty([]dialect.Limit{slidingHeaders(0), tokens}, &Quote{}), "another quota is empty too")
 }
 
 func TestRoomThatOthersLeaveIsTakenBack(t *testing.T) {
@@ -151,8 +147,8 @@ func TestFixedWindowIsSpentEarlyButInOrder(t *testing.T) {
 		p.reply(p.send(), success, headers)
 		p.wait(20 * ms)
 	}
-	assert.Equal(t, store.Quota{ID: mirrorBucket, Capacity: 600, Period: time.Minute}, p.bucket(mirrorBucket))
-	assert.Equal(t, store.Quota{ID: evenBucket, Capacity: 1.4, Rate: 80}, p.bucket(evenBucket))
+	assert.Equal(t, store.Quota{ID: stated.MirrorBucket, Capacity: 600, Period: time.Minute}, p.bucket(stated.MirrorBucket))
+	assert.Equal(t, store.Quota{ID: stated.EvenBucket, Capacity: 1.4, Rate: 80}, p.bucket(stated.EvenBucket))
 }
 
 func TestRefusalOfACallThatNearlyFitsIsPutDownToTheQuota(t *testing.T) {
@@ -176,7 +172,7 @@ func TestRushIsNotTakenForAnotherClient(t *testing.T) {
 	}
 	p.wait(100 * ms)
 	p.reply(first, success, bucketHeaders(600, 280)) // most of the others got there before it
-	assert.InDelta(t, 10, p.bucket(mirrorBucket).Rate, 1e-9)
+	assert.InDelta(t, 10, p.bucket(stated.MirrorBucket).Rate, 1e-9)
 }
 
 func TestLastCallOfARushDoesNotRefillTheMirror(t *testing.T) {
@@ -212,7 +208,7 @@ func TestSmallBucketIsNotTakenForOneByTheSecond(t *testing.T) {
 			for _, limit := range replies {
 				p.reply(p.send(), success, limit)
 			}
-			mirror := p.bucket(mirrorBucket)
+			mirror := p.bucket(stated.MirrorBucket)
 			assert.InDelta(t, 4, mirror.Rate, 1e-9)
 			assert.InDelta(t, 12, mirror.Capacity, 1)
 		})
@@ -226,11 +222,11 @@ func TestEmptyBucketIsSharedUntilItIsFoundFull(t *testing.T) {
 		p.wait(100 * ms)
 		p.reply(p.send(), throttled, smallBucket(0))
 	}
-	assert.InDelta(t, 3, p.bucket(mirrorBucket).Rate, 0.05)
+	assert.InDelta(t, 3, p.bucket(stated.MirrorBucket).Rate, 0.05)
 
 	p.wait(100 * ms)
 	p.reply(p.send(), success, smallBucket(11.5))
-	assert.InDelta(t, 4, p.bucket(mirrorBucket).Rate, 1e-9)
+	assert.InDelta(t, 4, p.bucket(stated.MirrorBucket).Rate, 1e-9)
 }
 
 func TestRemainderThatIsStuckAtZeroShowsNoOtherClient(t *testing.T) {
@@ -239,7 +235,7 @@ func TestRemainderThatIsStuckAtZeroShowsNoOtherClient(t *testing.T) {
 		p.reply(p.send(), success, bucketHeaders(600, 0))
 		p.wait(5 * second)
 	}
-	assert.InDelta(t, 10, p.bucket(mirrorBucket).Rate, 1e-9)
+	assert.InDelta(t, 10, p.bucket(stated.MirrorBucket).Rate, 1e-9)
 }
 
 func TestLowerLimitComesBackWithARefusalOrInTime(t *testing.T) {

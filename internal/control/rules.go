@@ -8,8 +8,17 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// NoLimit stands for the lack of a limit on calls at once, in arithmetic.
-const NoLimit = math.MaxInt32 / 2
+const (
+	// NoLimit stands for the lack of a limit on calls at once, in arithmetic.
+	NoLimit = math.MaxInt32 / 2
+
+	// MaxConcurrency is the most calls at once in a pool that no guess holds back.
+	MaxConcurrency = 4096
+
+	// refusalTime is about the longest that a refusal takes to come. A new pool keeps to
+	// its guess for that long, since silence does not mean acceptance yet.
+	refusalTime = 300 * time.Millisecond
+)
 
 // Rules are all that is known of a pool before its provider has answered.
 type Rules struct {
@@ -70,7 +79,7 @@ type AdaptiveLimits struct {
 
 // Lifted reports whether the pool is free of guesses.
 func (r *Rules) Lifted(s *State, now store.Time) bool {
-	return r.Learn && (r.Probe || s.hasHeaders(now))
+	return r.Learn && (r.Probe || s.HasHeaders(now))
 }
 
 // guess returns the calls at once with which a pool starts.
@@ -89,15 +98,15 @@ func (r *Rules) Bounds(s *State, at *store.Stamp) Bounds {
 		return b
 	}
 	switch {
-	case r.Concurrency.Set || !lifted:
-	case s.hasHeaders(at.At):
+	case r.Concurrency.Set || !lifted: // the setting or the guess stays
+	case s.HasHeaders(at.At):
 		b.Preset = max(b.Guess, MaxConcurrency)
 	case at.At.Sub(at.Epoch) < refusalTime:
 		b.Firm = false
 	default:
-		// It stays ahead of the calls accepted, even for those that may use only half of
-		// it. What spaces them out is the ramp.
-		for float64(b.Preset) <= 2*accepted(at, store.Requests) && b.Preset < MaxConcurrency {
+		// Keep the ceiling over twice the calls accepted so far, since background calls may
+		// use only half of it. The ramp, and not this, spaces calls out.
+		for float64(b.Preset) <= 2*at.Accepted(store.Requests) && b.Preset < MaxConcurrency {
 			b.Preset = min(2*b.Preset, MaxConcurrency)
 		}
 		b.Firm = b.Preset > b.Guess
@@ -115,9 +124,4 @@ func (r *Rules) Limits(s *State, b Bounds, now store.Time) AdaptiveLimits {
 		return AdaptiveLimits{Learned: b.Preset, Effective: b.Preset}
 	}
 	return r.Adaptive.Limits(&s.AdaptiveState, b, now)
-}
-
-// seconds converts to a Duration, without overflow.
-func seconds(s float64) time.Duration {
-	return time.Duration(min(s, math.MaxInt32) * float64(time.Second))
 }

@@ -4,8 +4,13 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/control/hidden"
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/store"
 )
+
+// forgetAfter is how long a state lasts if nothing changes it.
+const forgetAfter = 24 * time.Hour
 
 // State is what the fleet has learned about one pool. The zero value knows nothing.
 // Times are on the pool's clock.
@@ -17,21 +22,16 @@ type State struct {
 
 	AdaptiveState
 
-	Alarm    Alarm    `json:"alarm,omitzero"`
-	Inferred Inferred `json:"inferred,omitzero"`
-	Window   Window   `json:"window,omitzero"`
-	Pause    Pause    `json:"pause,omitzero"`
-	Link     Link     `json:"link,omitzero"`
-	Health   Health   `json:"health,omitzero"`
+	hidden.Estimator // the limits that refusals have shown
 
-	Quotas      [2 * store.Units]HeaderQuota `json:"stated,omitzero"`      // for each unit, a short window and a long one
-	Concurrency int                          `json:"concurrency,omitzero"` // as the provider stated it
-	// DisputedConcurrency is to Concurrency what [HeaderQuota.Disputed] is to a limit.
-	DisputedConcurrency int `json:"disputedConcurrency,omitzero"`
+	Pause  Pause      `json:"pause,omitzero"`
+	Link   store.Link `json:"link,omitzero"`
+	Health Health     `json:"health,omitzero"`
 
-	TokenRatio    float64 `json:"ratio,omitzero"`         // tokens charged for each one estimated
-	FreeMaxTokens bool    `json:"freeMaxTokens,omitzero"` // the provider does not deduct max_tokens
-	PaidMaxTokens bool    `json:"paidMaxTokens,omitzero"` // it does; with neither, its rule decides
+	stated.Limits // the limits that replies have stated
+
+	TokenRatio float64 `json:"ratio,omitzero"` // tokens charged for each one estimated
+	stated.Deduction
 }
 
 // AdaptiveState is the part of a [State] that package adaptive works on.
@@ -61,13 +61,9 @@ func Decode(data []byte) State {
 }
 
 func (s *State) valid() bool {
-	for i := range s.Quotas {
-		if !s.Quotas[i].valid() {
-			return false
-		}
-	}
-	return min(s.Limit, s.Streak, s.Total, s.PenaltyBase, s.Concurrency, s.Inferred.Level) >= 0 &&
-		min(s.Penalty, s.Inferred.Rate, s.Inferred.Size, s.Window.Rate, s.TokenRatio) >= 0 && (!s.Window.Confirmed || s.Window.Rate > 0) && (s.Inferred.Calls == 0 || s.Inferred.Rate > 0)
+	counts := min(s.Limit, s.Streak, s.Total, s.PenaltyBase) >= 0
+	ratios := min(s.Penalty, s.TokenRatio) >= 0
+	return counts && ratios && s.Limits.Valid() && s.Estimator.Valid()
 }
 
 // Encode returns s in its stored form.
@@ -90,4 +86,10 @@ func (s *State) Expire(now store.Time) {
 	if s.PenaltyUntil != 0 && now >= s.PenaltyUntil {
 		s.Penalty, s.PenaltyBase, s.PenaltyUntil = 0, 0, 0
 	}
+}
+
+// KeepsCalls reports whether a pool's calls must not follow its link to another, since they
+// would leave its pause behind.
+func (s *State) KeepsCalls(now store.Time) bool {
+	return s.Link.Apart || s.Pause.Endless || s.Pause.Until > now
 }

@@ -5,8 +5,6 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-
-	"github.com/paceline-go/paceline/internal/store"
 )
 
 func TestStateSurvivesTheStore(t *testing.T) {
@@ -27,19 +25,9 @@ func TestNonsenseCountsAsNothingKnown(t *testing.T) {
 
 func TestOnlyAPauseOutlastsADay(t *testing.T) {
 	now := newPool().now()
-	s := State{Updated: now, Concurrency: 3, Pause: Pause{Endless: true}}
+	s := State{Updated: now, TokenRatio: 3, Pause: Pause{Endless: true}}
 	s.Expire(now.Add(23 * time.Hour))
-	assert.Equal(t, 3, s.Concurrency)
+	assert.Equal(t, 3.0, s.TokenRatio)
 	s.Expire(now.Add(24 * time.Hour))
 	assert.Equal(t, State{Pause: Pause{Endless: true}}, s)
-}
-
-func TestLinkIsRenewedHourlyAndEndsInHalfADay(t *testing.T) {
-	now := newPool().now()
-	l := Link{Quota: store.Key(1), Seen: now}
-	assert.True(t, l.Fresh(1, now.Add(59*time.Minute)))
-	assert.False(t, l.Fresh(1, now.Add(time.Hour)))
-	assert.False(t, l.Fresh(2, now))
-	assert.True(t, l.Current(now.Add(11*time.Hour)))
-	assert.False(t, l.Current(now.Add(12*time.Hour)))
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/dialect"
 )
 
@@ -62,7 +63,7 @@ func TestAnotherKeysQuotaIsNotTakenForOurs(t *testing.T) {
 		p.answer(50, 599)
 		require.False(t, p.pausedBy(20))
 	}
-	assert.InDelta(t, 10, p.bucket(mirrorBucket).Rate, 1e-9)
+	assert.InDelta(t, 10, p.bucket(stated.MirrorBucket).Rate, 1e-9)
 }
 
 func TestDoubtEndsWhenNothingIsAccepted(t *testing.T) {
