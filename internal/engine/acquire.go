@@ -38,6 +38,9 @@ type Request struct {
 	MaxWait time.Duration // the longest pause to sit out
 	Shed    bool          // a standing queue may refuse it early, if its deadline leaves no time for an answer
 
+	CallID string  // for events
+	Ticket *Ticket // shared by the call's attempts; may be nil
+
 	// For a later attempt at the same call. See [Permit.Retry].
 	arrival   arrival
 	previous  int64
@@ -83,6 +86,7 @@ func (e *Engine) queueFor(ctx context.Context, req *Request, now time.Time) (*wa
 }
 
 func (e *Engine) emitAdmitted(w *waiter, asked time.Time) {
+	asked = e.admit(w.Ticket, w.permit, asked)
 	if e.Policy.OnEvent == nil {
 		return
 	}
@@ -91,13 +95,15 @@ func (e *Engine) emitAdmitted(w *waiter, asked time.Time) {
 	for _, other := range w.permit.others {
 		other.waited += waited
 	}
-	e.Emit(Event{Kind: Admitted, Pool: w.pool.id, Priority: w.Priority, Delay: waited})
+	e.Emit(Event{Kind: Admitted, Pool: w.pool.id, Priority: w.Priority, Call: w.EventCall(), Delay: waited})
 }
 
 func newWaiter(ctx context.Context, req *Request) *waiter {
 	w := &waiter{Request: *req, scope: scopeOf(ctx)}
 	w.Count = min(max(1, w.Count), control.MaxConcurrency)
-	w.deadline, _ = ctx.Deadline()
+	w.Try = req.tries()
+	w.admitBy, _ = ctx.Deadline()
+	w.deadline = req.Ticket.answerDeadline(ctx)
 	return w
 }
 
@@ -143,7 +149,7 @@ func (e *Engine) enter(ctx context.Context, w *waiter, now time.Time) {
 }
 
 func (e *Engine) enqueueLocked(w *waiter, now time.Time) (err error) {
-	if e.Closed() {
+	if e.Closing() {
 		return ErrClosed
 	}
 	if w.group != nil && (w.group.done || e.worsenedLocked(w.target, now)) {

@@ -25,6 +25,9 @@ type Permit struct {
 	previous int64     // the number of the call's attempt before this one
 	from     int64     // see [control.Feedback.From]
 	others   []*Permit
+	ticket   *Ticket // of its call; may be nil
+	callID   string
+	tokens   int // that it was charged, once it is released
 
 	admitted time.Time
 	stamp    store.Stamp
@@ -119,6 +122,7 @@ func (permit *Permit) Publish(released bool, outcome *spend.Outcome) {
 		return
 	}
 	permit.charge(outcome)
+	e.billed(permit.ticket, permit.tokens)
 
 	// A program may exit as soon as its last call ends. If the store had not heard by
 	// then, the others would go without that slot until they were sure of the death.

@@ -33,7 +33,8 @@ type waiter struct {
 	alone    bool  // it ignores own's link, because the shared pool's quota was spent
 	pool     *pool // in which it waits
 	rules    *control.Rules
-	deadline time.Time
+	deadline time.Time // for its answer
+	admitBy  time.Time // that, or the end of its queue timeout
 
 	lane       lane
 	line       *line         // nil while it is postponed, and once it is done

@@ -134,7 +134,7 @@ func (e *Engine) countLocked(w *waiter, reason WaitReason) {
 		e.refuseLocked(excess, judge.ErrQueueFull, WaitReason{Cause: Queue, Limit: float64(e.Policy.MaxQueue)})
 	}
 	if !w.done {
-		e.emitLocked(Event{Kind: Queued, Pool: w.pool.id, Priority: w.Priority, Reason: reason})
+		e.emitLocked(Event{Kind: Queued, Pool: w.pool.id, Priority: w.Priority, Call: w.EventCall(), Reason: reason})
 	}
 }
 
@@ -153,7 +153,7 @@ func (w *waiter) hopeless(now time.Time) error {
 		return nil // a smaller call may fit sooner
 	case reason.spentFor(w.MaxWait, now):
 		return judge.ErrQuotaSpent
-	case !w.deadline.IsZero() && w.deadline.Before(reason.Until):
+	case !w.admitBy.IsZero() && w.admitBy.Before(reason.Until):
 		return context.DeadlineExceeded
 	default:
 		return nil

@@ -158,6 +158,7 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 			engine: e, pool: p, own: w.own, operation: w.Operation, rule: w.Rule, estimate: w.Estimate, arrival: w.arrival, previous: w.previous,
 			admitted: now, stamp: stamp, from: p.state.Alarm.From, quote: pt.candidates[i].quote, demand: *demand, guessed: !req.Plan.Lifted,
 		}
+		permit.ticket, permit.callID = w.Ticket, w.CallID
 		permit.startBilling(w)
 		permit.beginJob(w, now)
 		q.occupy(permit, 1)
