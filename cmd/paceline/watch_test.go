@@ -44,7 +44,7 @@ func TestDashboardFits(t *testing.T) {
 	for i := range 12 {
 		r.Instances = append(r.Instances, coordinator.InstanceStatus{PID: i, Label: strings.Repeat("模型", i), InFlight: i, Waiting: 1000 * i})
 		r.Pools = append(r.Pools, coordinator.PoolStatus{Provider: "idle", Model: fmt.Sprint(i), Quotas: []coordinator.QuotaStatus{
-			{Unit: "tokens", Source: "stated", Limit: 2e6, Remaining: 5e5, Window: time.Minute},
+			{Unit: "tokens", Source: "stated", Limit: 2e6, Capacity: 2e6, Remaining: 5e5, Window: time.Minute},
 		}})
 	}
 	r.Pools = append(r.Pools, coordinator.PoolStatus{Provider: "overfull", Limit: 2, InFlight: 5})
