@@ -4,6 +4,7 @@ package labels
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
@@ -36,12 +37,14 @@ type Labels struct {
 type Stopwatch struct {
 	Total   time.Duration
 	started time.Time
+	clicks  atomic.Uint32
 }
 
 // Start begins a span.
 func (s *Stopwatch) Start() {
 	if s != nil {
 		s.started = time.Now()
+		s.clicks.Add(1)
 	}
 }
 
@@ -49,8 +52,12 @@ func (s *Stopwatch) Start() {
 func (s *Stopwatch) Stop() {
 	if s != nil {
 		s.Total += time.Since(s.started)
+		s.clicks.Add(1)
 	}
 }
+
+// Clicks counts the starts and stops, so it is odd during a span. Any goroutine may call it.
+func (s *Stopwatch) Clicks() uint32 { return s.clicks.Load() }
 
 type labelsKey struct{}
 
