@@ -21,16 +21,22 @@ const (
 	// instance is taken for dead.
 	reconnectGrace = 500 * time.Millisecond
 
-	// pingAfter is how long a subscription may be silent before it is tested, and
-	// how long it then has to answer.
+	// pingAfter is how long a subscription may be silent before it is tested.
 	pingAfter = 5 * time.Second
 
+	// answerTimeout is how long Redis has to answer that test, or to confirm a subscription.
+	answerTimeout = 5 * time.Second
+
 	// The pause before subscribing again doubles, so that the first tries fall
-	// within the grace. It grows further if Redis answers, but refuses.
-	shortestPause = 20 * time.Millisecond
-	longestPause  = time.Second
-	refusedPause  = time.Minute
+	// within the grace. It grows further if Redis is slow, since each try is a new
+	// connection, and if Redis answers but refuses.
+	shortestPause       = 20 * time.Millisecond
+	longestPause        = time.Second
+	longestSlowPause    = 8 * time.Second
+	longestRefusedPause = time.Minute
 )
+
+var errUnsubscribed = errors.New("redisstore: the subscription has ended")
 
 // A listener keeps one instance subscribed to its channel.
 type listener struct {
@@ -118,12 +124,24 @@ func (s *redisStore) register(ctx context.Context, l *listener, again bool) erro
 	return s.run(ctx, joinScript, []string{s.keys.fleet}, raw(l.id), l.member.Load().json, again).Err()
 }
 
-// listen subscribes, again and again, until ctx ends or the client is closed.
+// listen keeps an instance subscribed until ctx ends or the client is closed. It sends
+// the outcome of its first attempt to first.
 func (s *redisStore) listen(ctx context.Context, l *listener, first chan<- error) {
 	defer close(l.done)
+
+	// The last good subscription stays open until the next is confirmed. If Redis was only
+	// slow to answer a ping, the instance then never looks dead to the others.
+	var current *redis.PubSub
+	defer func() { unsubscribe(current) }()
+
 	var dropped bool // a subscription was lost, and the fleet has not been told
 	for pause := shortestPause; ; pause *= 2 {
-		subscription, err := s.subscribe(ctx, s.keys.channel(l.id))
+		next, err := s.subscribe(ctx, s.keys.channel(l.id))
+		if err == nil {
+			current, next = next, current
+		}
+		unsubscribe(next)
+
 		// A user who may not subscribe can do without: waiters poll, and the
 		// heartbeat tells who is alive.
 		refused := isReply(err)
@@ -143,24 +161,38 @@ func (s *redisStore) listen(ctx context.Context, l *listener, first chan<- error
 				l.wake(0) // for the wake-ups that it has missed
 			}
 			began := time.Now()
-			s.relay(ctx, subscription, l)
+			err = s.relay(ctx, current, l)
 			if time.Since(began) > longestPause {
 				pause = shortestPause
 			}
 		}
 		first = nil
-		_ = subscription.Close() // it is broken, or no longer wanted
 
-		pause = min(pause, refusedPause)
-		if !refused {
-			pause = min(pause, longestPause)
-		}
+		pause = boundPause(pause, refused, err)
 		if errors.Is(err, redis.ErrClosed) || !sleep(ctx, pause/2+rand.N(pause/2)) {
 			return
 		}
 		if s.cluster != nil {
 			s.cluster.ReloadState(ctx) // the slot may have moved
 		}
+	}
+}
+
+// boundPause limits the pause before the next subscription, by how the last one ended.
+func boundPause(pause time.Duration, refused bool, err error) time.Duration {
+	switch {
+	case refused:
+		return min(pause, longestRefusedPause)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return min(max(pause, longestPause), longestSlowPause)
+	default:
+		return min(pause, longestPause)
+	}
+}
+
+func unsubscribe(subscription *redis.PubSub) {
+	if subscription != nil {
+		_ = subscription.Close() // it is broken, or no longer wanted
 	}
 }
 
@@ -181,12 +213,12 @@ func (s *redisStore) subscribe(ctx context.Context, channel string) (*redis.PubS
 	if s.cluster != nil {
 		subscribe = s.client.SSubscribe
 	}
-	ctx, cancel := context.WithTimeout(ctx, pingAfter)
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	subscription := subscribe(ctx, channel)
 	defer context.AfterFunc(ctx, func() { _ = subscription.Close() })()
 
-	_, err := subscription.ReceiveTimeout(ctx, pingAfter)
+	_, err := subscription.ReceiveTimeout(ctx, answerTimeout)
 	if err != nil && ctx.Err() != nil {
 		err = os.ErrDeadlineExceeded // not the closing that this caused
 	}
@@ -196,35 +228,48 @@ func (s *redisStore) subscribe(ctx context.Context, channel string) (*redis.PubS
 	return subscription, err
 }
 
-// relay passes on wake-ups until the subscription fails or ctx ends.
-func (s *redisStore) relay(ctx context.Context, subscription *redis.PubSub, l *listener) {
-	defer context.AfterFunc(ctx, func() { _ = subscription.Close() })()
-	for pinged := false; ; {
-		received, err := subscription.ReceiveTimeout(ctx, s.quiet)
-		if errors.Is(err, os.ErrDeadlineExceeded) && !pinged {
-			pinged = true
-			err = subscription.Ping(ctx)
-			if err == nil {
-				continue
-			}
+// relay passes on wake-ups until the subscription fails or ctx ends. It closes the
+// subscription, unless that has only failed to answer in time.
+func (s *redisStore) relay(ctx context.Context, subscription *redis.PubSub, l *listener) (err error) {
+	defer context.AfterFunc(ctx, func() { unsubscribe(subscription) })()
+	s.subscriptions.Add(1)
+	defer s.subscriptions.Add(-1)
+
+	for err == nil {
+		err = s.relayOne(ctx, subscription, l)
+	}
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		unsubscribe(subscription)
+	}
+	return err
+}
+
+// relayOne waits for one message, and pings Redis if none comes.
+func (s *redisStore) relayOne(ctx context.Context, subscription *redis.PubSub, l *listener) error {
+	received, err := subscription.ReceiveTimeout(ctx, s.quiet)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		if err = subscription.Ping(ctx); err == nil {
+			received, err = subscription.ReceiveTimeout(ctx, s.patience)
 		}
-		if err != nil {
-			if ctx.Err() == nil {
-				s.reachable.Store(false)
-			}
-			return
+	}
+	if err != nil {
+		if ctx.Err() == nil {
+			s.reachable.Store(false)
 		}
-		pinged = false
-		switch message := received.(type) {
-		case *redis.Pong:
-		case *redis.Message:
-			if len(message.Payload) != idSize {
-				return // the primary does not see this subscription
-			}
-			l.wake(store.Key(binary.BigEndian.Uint64([]byte(message.Payload))))
-		default:
-			return // it was ended, as when its slot moves
+		return err
+	}
+
+	switch message := received.(type) {
+	case *redis.Pong:
+		return nil
+	case *redis.Message:
+		if len(message.Payload) != idSize {
+			return errUnsubscribed // the primary does not see this subscription
 		}
+		l.wake(store.Key(binary.BigEndian.Uint64([]byte(message.Payload))))
+		return nil
+	default:
+		return errUnsubscribed // as when its slot moves
 	}
 }
 

@@ -179,7 +179,7 @@ func TestAStallHoldsUpNoCall(t *testing.T) {
 	client := redis.NewClient(&redis.Options{Addr: server.Addr, ReadTimeout: time.Hour})
 	defer client.Close()
 	s := storeOn(t, client, "")
-	s.quiet = 50 * time.Millisecond
+	s.quiet, s.patience = 50*time.Millisecond, 50*time.Millisecond
 	a, b := join(t, s, 1), join(t, s, 2)
 	join(t, s, 3)
 	a.beat()

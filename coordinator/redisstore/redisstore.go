@@ -73,6 +73,7 @@ func newStore(client redis.UniversalClient, config Config) (*redisStore, error) 
 		name:      locate(client) + "?prefix=" + url.QueryEscape(prefix),
 		grace:     reconnectGrace,
 		quiet:     pingAfter,
+		patience:  answerTimeout,
 		probing:   make(chan struct{}, 1),
 		listeners: make(map[store.ID]*listener),
 	}

@@ -5,6 +5,7 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"sync"
 	"time"
@@ -93,6 +94,8 @@ func (s *redisStore) failed(ctx context.Context, err error) error {
 		err = ctx.Err()
 	case limited && !time.Now().Before(deadline):
 		err = context.DeadlineExceeded // the connection saw it first
+	case errors.Is(err, os.ErrDeadlineExceeded) && s.subscriptions.Load() > 0:
+		// Redis is there, but slow. A probe would only cost it another connection.
 	default:
 		s.reachable.Store(false)
 	}

@@ -24,12 +24,14 @@ type redisStore struct {
 	name       string
 
 	// Tests change these.
-	now   func() time.Time // nil for Redis's clock
-	grace time.Duration    // reconnectGrace
-	quiet time.Duration    // pingAfter
+	now      func() time.Time // nil for Redis's clock
+	grace    time.Duration    // reconnectGrace
+	quiet    time.Duration    // pingAfter
+	patience time.Duration    // answerTimeout
 
-	reachable atomic.Bool   // Redis has answered, and not failed since
-	probing   chan struct{} // holds a token while a probe is out
+	reachable     atomic.Bool   // Redis has answered, and not failed since
+	subscriptions atomic.Int32  // those that are open, and have answered their last ping
+	probing       chan struct{} // holds a token while a probe is out
 
 	repairing sync.Mutex // held while the index is repaired
 

@@ -29,7 +29,8 @@ var (
 
 var databasePath = regexp.MustCompile(`^/*\d*/*$`)
 
-// open makes a store with a client of its own.
+// open makes a store with a client of its own. The client does not send CLIENT SETINFO,
+// which costs each connection a round trip, and which the documented ACL denies.
 func open(text string) (store.Store, error) {
 	// An @ past the host means that a bare /, ? or # has cut a password short.
 	u, err := url.Parse(text)
@@ -92,6 +93,7 @@ func newPlainClient(u *url.URL) (redis.UniversalClient, error) {
 	}
 	failFast(&o.DialTimeout, &o.ReadTimeout, &o.MaxRetries, &o.DialerRetries)
 	o.ContextTimeoutEnabled, o.MaintNotificationsConfig = true, noNotifications()
+	o.DisableIdentity = true
 	return redis.NewClient(o), nil
 }
 
@@ -105,6 +107,7 @@ func newSentinelClient(u *url.URL) (redis.UniversalClient, error) {
 	}
 	failFast(&o.DialTimeout, &o.ReadTimeout, &o.MaxRetries, &o.DialerRetries)
 	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true
 	return redis.NewFailoverClient(o), nil
 }
 
@@ -120,5 +123,6 @@ func newClusterClient(u *url.URL) (redis.UniversalClient, error) {
 	}
 	failFast(&o.DialTimeout, &o.ReadTimeout, &o.MaxRetries, &o.DialerRetries)
 	o.ContextTimeoutEnabled, o.MaintNotificationsConfig = true, noNotifications()
+	o.DisableIdentity = true
 	return redis.NewClusterClient(o), nil
 }

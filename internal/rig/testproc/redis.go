@@ -2,6 +2,7 @@ package testproc
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,7 @@ import (
 const (
 	loopback        = "127.0.0.1"
 	requireVariable = "PACELINE_REQUIRE_REDIS"
+	serverVariable  = "PACELINE_REDIS_SERVER"
 
 	// startAttempts allows for a free port being taken before the server binds it.
 	startAttempts = 5
@@ -40,8 +42,9 @@ type RedisServer struct {
 // Redis starts a server on a free port and returns once it is ready. args are further
 // arguments, such as "--requirepass", "secret".
 //
-// If redis-server is not installed the test is skipped, or fails if the environment variable
-// PACELINE_REQUIRE_REDIS is set.
+// The environment variable PACELINE_REDIS_SERVER names another program to run, such as
+// valkey-server. If the server is not installed the test is skipped, or fails if that variable
+// or PACELINE_REQUIRE_REDIS is set.
 func Redis(tb testing.TB, args ...string) *RedisServer {
 	tb.Helper()
 	return startRedis(tb, false, args)
@@ -49,8 +52,12 @@ func Redis(tb testing.TB, args ...string) *RedisServer {
 
 func startRedis(tb testing.TB, clustered bool, args []string) *RedisServer {
 	tb.Helper()
-	binary, err := exec.LookPath("redis-server")
+	chosen := os.Getenv(serverVariable)
+	binary, err := exec.LookPath(cmp.Or(chosen, "redis-server"))
 	if err != nil {
+		if chosen != "" {
+			tb.Fatalf("testproc: %s: %v", serverVariable, err)
+		}
 		if os.Getenv(requireVariable) != "" {
 			tb.Fatalf("testproc: %s is set, but redis-server is not installed: %v", requireVariable, err)
 		}
