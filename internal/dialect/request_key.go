@@ -61,7 +61,7 @@ func IsCredential(name string) bool {
 	}
 	name = strings.ToLower(name)
 	switch name {
-	case "idempotency-key", "x-idempotency-key", "pagetoken", "page_token":
+	case "idempotency-key", "x-idempotency-key", "pagetoken", "page_token", "sec-websocket-key":
 		return false
 	}
 	return name == "sig" || containsAny(name, credentialWords...)
@@ -120,8 +120,8 @@ var (
 	}
 )
 
-// RejectsKey reports whether an error response is about the credential, and not the
-// request. A bare 403 is about the request.
+// RejectsKey reports whether an error response says that it is about the credential. A bare
+// 403 does not: it may as well be about the request.
 func RejectsKey(status int, h http.Header, body []byte) bool {
 	if status != http.StatusBadRequest && status != http.StatusForbidden {
 		return status == http.StatusUnauthorized

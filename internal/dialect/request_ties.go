@@ -7,16 +7,99 @@ import (
 	"strings"
 )
 
-// maxIDs bounds the ids that are taken from one request, or one piece of a response.
-const maxIDs = 256
+const (
+	// maxIDs bounds the ids that are taken from one request, or one piece of a response.
+	maxIDs = 256
+
+	// maxHints bounds the hints of a request, since each may cost a look in the store.
+	maxHints = 8
+
+	// Sealed reasoning has no id that clients must keep, so its first bytes stand for it.
+	sealedKey    = "encrypted_content"
+	sealedPrefix = "sealed:"
+	sealedBytes  = 256
+)
 
 // Ties are what binds a request to one server, and where it names its model.
 type Ties struct {
-	IDs      []string // of the objects that it refers to, which live on one server
-	CacheKey string   // its prompt_cache_key
+	// IDs are those of objects that the request refers to, and that live on one server.
+	IDs []string
+
+	// Hints are like IDs, the last in the body first. They may also stand for something that
+	// every server has, or for nothing at all, so one whose origin is not known is ignored.
+	Hints []string
+
+	Stores   bool   // the server is asked to keep the answer under its id
+	CacheKey string // its prompt_cache_key
 
 	// The body's name for the model lies between these offsets, which are 0 if it has none.
 	ModelFrom, ModelTo int
+}
+
+// A tie is how firmly a value binds a request to a server.
+type tie uint8
+
+const (
+	noTie tie = iota
+	hint      // see [Ties.Hints]
+	firm      // see [Ties.IDs]
+)
+
+// A reference describes a field whose value names an object on one server.
+type reference struct {
+	tie     tie
+	parents []string // the keys that it may be under, with "" for the outermost object; nil for any
+	prefix  string   // that its value must have
+	host    string   // that its value must hold
+}
+
+const geminiHost = "generativelanguage.googleapis.com"
+
+var topLevel = []string{""}
+
+// references holds those fields by their keys.
+var references = map[string][]reference{
+	"previous_response_id":    {{tie: firm, parents: topLevel}},
+	"previous_interaction_id": {{tie: firm, parents: topLevel}},
+	"conversation":            {{tie: firm, parents: topLevel}},
+	"cachedContent":           {{tie: firm, parents: topLevel}},
+	"cached_content":          {{tie: firm, parents: topLevel}},
+	"input_file_id":           {{tie: firm, parents: topLevel}},
+	"output_file_id":          {{tie: firm, parents: topLevel}},
+	"error_file_id":           {{tie: firm, parents: topLevel}},
+	"training_file":           {{tie: firm, parents: topLevel}},
+	"validation_file":         {{tie: firm, parents: topLevel}},
+	"assistant_id":            {{tie: firm, parents: topLevel}},
+	"file_id":                 {{tie: firm}},
+	"file_ids":                {{tie: firm}},
+	"vector_store_ids":        {{tie: firm}},
+	"container":               {{tie: firm}},
+	"container_id":            {{tie: firm}},
+	"fileUri":                 {{tie: firm, host: geminiHost}},
+	"file_uri":                {{tie: firm, host: geminiHost}},
+	"uri":                     {{tie: firm, host: geminiHost}},
+
+	"id": {{tie: firm, parents: []string{"conversation", "container"}}, {tie: hint, parents: []string{"agent", "video"}}},
+
+	sealedKey:                 {{tie: hint, parents: []string{"input", "output", "item"}}},
+	"previous_message_id":     {{tie: hint, parents: []string{"thread"}}},
+	"skill_id":                {{tie: hint, prefix: "skill_"}}, // the vendor's own have plain names, and are everywhere
+	"fileSearchStoreNames":    {{tie: hint}},
+	"file_search_store_names": {{tie: hint}},
+	"agent":                   {{tie: hint, parents: topLevel}},
+	"agent_id":                {{tie: hint, parents: topLevel}},
+	"environment_id":          {{tie: hint}},
+	"vault_ids":               {{tie: hint}},
+	"memory_store_id":         {{tie: hint}},
+}
+
+// apiKeys are those that the APIs put around a reference. Under any other key it may be the
+// user's own JSON, so it is only a hint.
+var apiKeys = []string{
+	"input", "output", "messages", "additional_messages", "content", "contents", "parts", "fileData", "file_data",
+	"file", "files", "source", "image_file", "images", "mask", "input_image_mask", "input_reference", "attachments",
+	"tools", "tool_resources", "code_interpreter", "file_search", "vector_stores", "environment",
+	"container", "conversation", "thread", "requests", "params",
 }
 
 // ReadTies reads a request's body, or a prefix of it.
@@ -28,125 +111,126 @@ func ReadTies(body []byte) (t Ties) {
 			t.ModelTo = t.ModelFrom + len(model)
 		}
 	}
-	if !bytes.HasPrefix(start, []byte("{")) {
-		return t
+	if bytes.HasPrefix(start, []byte("{")) {
+		var w walker
+		w.walk(body, func(text []byte) { t.readValue(&w, text) })
 	}
-	var w walker
-	w.walk(body, func(text []byte) {
-		switch key := w.key(0); {
-		case w.depth == 1 && string(key) == "model":
-			t.ModelFrom, t.ModelTo = w.from, w.to
-		case w.depth == 1 && string(key) == "prompt_cache_key":
-			t.CacheKey = unescape(text)
-		case w.refers(text):
-			t.IDs = addID(t.IDs, text)
-		}
-	})
 	return t
 }
 
-// refers reports whether the current value is the id of an object that was made earlier.
-func (w *walker) refers(text []byte) bool {
-	switch string(w.key(0)) {
-	case "previous_response_id", "previous_interaction_id", "conversation", "cachedContent", "cached_content",
-		"input_file_id", "output_file_id", "error_file_id", "training_file", "validation_file", "assistant_id":
-		return w.depth == 1
-	case "file_id", "file_ids", "vector_store_ids", "container_id":
-		return true
-	case "container":
-		return string(text) != "auto"
-	case "id":
-		return w.depth == 2 && (string(w.key(1)) == "conversation" || string(w.key(1)) == "container")
-	case "fileUri", "file_uri", "uri":
-		return bytes.Contains(text, []byte("generativelanguage.googleapis.com"))
+func (t *Ties) readValue(w *walker, text []byte) {
+	switch key := w.key(0); {
+	case w.depth == 1 && string(key) == "store":
+		t.Stores = t.Stores || w.isTrue
+	case w.isTrue:
+	case w.depth == 1 && string(key) == "model":
+		t.ModelFrom, t.ModelTo = w.from, w.to
+	case w.depth == 1 && string(key) == "prompt_cache_key":
+		t.CacheKey = unescape(text)
+	default:
+		t.Stores = t.Stores || w.depth == 2 && string(w.key(1)) == "thread"
+		tie := w.tie(text)
+		if tie == firm && !w.onlyUnder(apiKeys) {
+			tie = hint
+		}
+		if tie != noTie {
+			t.add(tie, w.id(text))
+		}
 	}
-	return false
 }
 
-// addID keeps the last segment of a name, since Google's are paths or URLs.
-func addID(ids []string, text []byte) []string {
-	_, id := splitPath(unescape(text))
+func (t *Ties) add(tie tie, id string) {
+	switch {
+	case tie == firm:
+		t.IDs = addID(t.IDs, id)
+	case id != "" && !slices.Contains(t.Hints, id):
+		t.Hints = slices.Insert(t.Hints[:min(len(t.Hints), maxHints-1)], 0, id)
+	}
+}
+
+func addID(ids []string, id string) []string {
 	if id == "" || len(ids) == maxIDs || slices.Contains(ids, id) {
 		return ids
 	}
 	return append(ids, id)
 }
 
-func isCollection(segment string) bool {
-	switch segment {
-	case "responses", "conversations", "interactions", "completions", "files", "uploads", "batches", "jobs", "vector_stores",
-		"assistants", "threads", "containers", "videos", "evals", "cachedContents":
-		return true
+// tie looks the current value up in references.
+func (w *walker) tie(text []byte) tie {
+	parent := w.key(1)
+	if string(text) == "auto" || string(parent) == "variables" { // a prompt's, which the user names
+		return noTie
 	}
-	return false
+	for _, r := range references[string(w.key(0))] {
+		placed := r.parents == nil || slices.Contains(r.parents, string(parent))
+		if placed && bytes.HasPrefix(text, []byte(r.prefix)) && bytes.Contains(text, []byte(r.host)) {
+			return r.tie
+		}
+	}
+	return noTie
 }
 
-// IDInPath returns the id of the object that a path is about, or "".
-func IDInPath(path string) string {
-	previous := ""
+// id returns the current value as an id. Google's names are paths or URLs, of which it keeps
+// the last segment.
+func (w *walker) id(text []byte) string {
+	value := unescape(text)
+	if string(w.key(0)) == sealedKey && value != "" {
+		return sealedPrefix + value[:min(len(value), sealedBytes)]
+	}
+	_, id := splitPath(value)
+	return id
+}
+
+// collections holds the segments of a path that an object's id may follow.
+var collections = map[string]tie{
+	"responses": firm, "conversations": firm, "interactions": firm, "completions": firm, "files": firm, "uploads": firm,
+	"batches": firm, "jobs": firm, "vector_stores": firm, "assistants": firm, "threads": firm, "containers": firm,
+	"videos": firm, "evals": firm, "cachedContents": firm,
+
+	"skills": hint, "fileSearchStores": hint, "characters": hint,
+	"agents": hint, "sessions": hint, "environments": hint, "vaults": hint, "memory_stores": hint, "deployments": hint,
+}
+
+// actions are the segments that follow a collection and are no id.
+var actions = []string{"compact", "input_tokens", "runs", "edits", "extensions"}
+
+// ReadPath adds the objects that a request's path is about. Those after the first firm one
+// belong to that.
+func (t *Ties) ReadPath(path string) {
+	tie := noTie
 	for segment := range strings.SplitSeq(path, "/") {
-		if isCollection(previous) {
-			id, _, _ := strings.Cut(segment, ":")
-			if id == "compact" || id == "input_tokens" || id == "runs" { // actions
-				return ""
-			}
-			return id
+		id, _, _ := strings.Cut(segment, ":")
+		switch {
+		case tie == noTie, collections[id] != noTie, slices.Contains(actions, id):
+		case tie == firm:
+			t.add(firm, id)
+			return
+		case id != endpointAt(http.MethodPost, path, true).model: // Azure's deployments are models
+			t.add(hint, id)
 		}
-		previous = segment
+		tie = collections[segment]
 	}
-	return ""
 }
 
-// An IDFinder finds the ids of the objects that a response makes or lists, in JSON or a
-// stream of events.
-type IDFinder struct {
-	walker
-	nested bool   // only objects that the answer made on its way count, and not its own id
-	first  string // the first id found, which a stream repeats
-}
+// sessionHeaders are the endings of the headers in which agents name their conversation.
+var sessionHeaders = []string{"session-id", "session_id", "session-affinity", "conversation-id", "conversation_id", "conv-id"}
 
-// NewIDFinder returns nil if the response to a call names nothing that a later one could
-// refer to.
-func NewIDFinder(c *Call, path string, h http.Header) *IDFinder {
-	_, last := splitPath(path)
-	switch {
-	case !mayBeJSON(first(h, "Content-Type")), last == "content", last == "results", last == "models":
-		return nil
-	case c.API == Messages:
-		return &IDFinder{nested: true}
-	case c.API == Other, c.API == Responses, c.API == Interactions, last == "videos":
-		return new(IDFinder)
-	}
-	return nil
-}
-
-// Find takes the next piece of the body, and returns the ids that end in it.
-func (f *IDFinder) Find(p []byte) (ids []string) {
-	f.walk(p, func(text []byte) {
-		if string(text) != f.first && (f.names(text) || f.refers(text)) {
-			ids = addID(ids, text)
+// SessionOf returns the conversation that a request's headers name, or "". Of several such
+// headers it takes the first by name, so that every process takes the same.
+func SessionOf(h http.Header) string {
+	found := ""
+	for name := range h {
+		names := func(ending string) bool {
+			return len(name) >= len(ending) && strings.EqualFold(name[len(name)-len(ending):], ending)
 		}
-	})
-	if f.first == "" && len(ids) > 0 {
-		f.first = ids[0]
+		if (found == "" || name < found) && slices.ContainsFunc(sessionHeaders, names) && len(h[name]) > 0 && h[name][0] != "" {
+			found = name
+		}
 	}
-	return ids
-}
-
-// names reports whether the current value is the id of the response's object, or of one
-// in its list.
-func (f *IDFinder) names(text []byte) bool {
-	key := f.key(0)
-	if string(key) != "id" && (string(key) != "name" || !bytes.Contains(text, []byte("/"))) {
-		return false
+	if found == "" {
+		return ""
 	}
-	switch string(f.key(1)) {
-	case "container":
-		return true
-	case "", "response", "interaction", "file", "files", "data":
-		return !f.nested && f.depth <= 2
-	}
-	return false
+	return h[found][0]
 }
 
 // WithModel returns a path with another name for the model in it, if it has one.

@@ -1,6 +1,8 @@
 package dialect
 
-// A walker finds the short strings of JSON documents that come in pieces, in constant
+import "slices"
+
+// A walker finds the short strings and each true in JSON documents that come in pieces, in constant
 // memory. It skips whatever lies between documents, and does not validate.
 type walker struct {
 	depth  int // of objects; arrays do not count, so their strings go by the array's key
@@ -10,6 +12,7 @@ type walker struct {
 	inString, escaped bool
 	text              []byte // of the last string, up to one byte more than maxWalkText
 	pending           bool   // it has ended, and what follows says if it is a key
+	isTrue            bool   // the current value is no string, but true
 	from, to          int    // where it lies, between its quotes
 	offset            int    // of the next piece
 }
@@ -25,6 +28,13 @@ type word struct {
 	len  uint8
 }
 
+func (k *word) set(text []byte) {
+	k.len = 0
+	if len(text) <= len(k.text) {
+		k.len = uint8(copy(k.text[:], text))
+	}
+}
+
 // key returns the key of the current value or, with up, that of an object around it.
 func (w *walker) key(up int) []byte {
 	if up >= w.depth {
@@ -34,7 +44,18 @@ func (w *walker) key(up int) []byte {
 	return k.text[:k.len]
 }
 
-// walk calls visit for each string that is a value, still escaped.
+// onlyUnder reports whether every object around the current value has one of some keys.
+func (w *walker) onlyUnder(keys []string) bool {
+	for up := 1; up < w.depth; up++ {
+		if !slices.Contains(keys, string(w.key(up))) {
+			return false
+		}
+	}
+	return true
+}
+
+// walk calls visit for each value that is true or a string, still escaped. It skips long
+// strings, but for the start of sealed reasoning.
 func (w *walker) walk(p []byte, visit func(text []byte)) {
 	for i := 0; i < len(p); i++ {
 		c := p[i]
@@ -45,13 +66,13 @@ func (w *walker) walk(p []byte, visit func(text []byte)) {
 		case isSpace(c), w.depth == 0 && c != '{':
 			continue
 		case w.pending && c == ':':
-			k := &w.keys[w.depth-1]
-			k.len = 0
-			if len(w.text) <= len(k.text) {
-				k.len = uint8(copy(k.text[:], w.text))
-			}
-		case w.pending && len(w.text) <= maxWalkText:
+			w.keys[w.depth-1].set(w.text)
+		case w.pending && (len(w.text) <= maxWalkText || string(w.key(0)) == sealedKey):
 			visit(w.text)
+		case c == 't' && w.hidden == 0:
+			w.isTrue = true
+			visit(nil)
+			w.isTrue = false
 		}
 		w.pending = false
 		switch c {
@@ -93,7 +114,8 @@ func (w *walker) readString(p []byte, offset int) int {
 // named, which mean nothing to the provider.
 func (w *walker) holdsUsersData() bool {
 	switch string(w.key(0)) {
-	case "metadata", "parameters", "schema", "input_schema", "args", "arguments", "functionResponse", "function_response", "attributes":
+	case "metadata", "parameters", "schema", "input_schema", "args", "arguments", "functionResponse", "function_response", "attributes",
+		"input_examples", "json", "result":
 		return true
 	case "input":
 		return w.depth > 1 // a tool's

@@ -60,7 +60,8 @@ type detour struct {
 	url                 *url.URL
 	header              http.Header // the caller's without credentials; all targets share it
 	keyHeader, keyValue string
-	modelFrom, modelTo  int // the bytes of the body to replace, if they differ
+	stores              bool // see [dialect.Ties.Stores]
+	modelFrom, modelTo  int  // the bytes of the body to replace, if they differ
 }
 
 // rewrite changes a shallow copy of the caller's request.
@@ -123,7 +124,7 @@ func (d *detour) answer(c *call, o *outcome) {
 		d.hideKeyIn(resp.Header, b)
 		return
 	}
-	finder := dialect.NewIDFinder(&c.about, d.url.Path, resp.Header)
+	finder := dialect.NewIDFinder(&c.about, d.url.Path, d.stores, resp.Header)
 	if finder != nil && metered {
 		resp.Body = &originNoter{b, finder, c.client, d.target.Hash()}
 	}

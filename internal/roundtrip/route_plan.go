@@ -55,7 +55,7 @@ func (r *reading) read(req *http.Request, body []byte, opts dialect.Options) dia
 // plan gives the router a leg for each target that the call may go to. It reports false if
 // no route takes the call after all.
 func (r *router) plan(c *call, session string) (routed bool, err error) {
-	r.call, r.session = *c, cmp.Or(session, r.ties.CacheKey)
+	r.call, r.session = *c, cmp.Or(session, r.ties.CacheKey, dialect.SessionOf(c.req.Header))
 	targets, rest, err := r.findTargets()
 	switch {
 	case err != nil:
@@ -104,11 +104,13 @@ func (r *router) findTargets() (targets []*route.Target, rest route.Rest, err er
 	if err != nil {
 		return nil, rest, err
 	}
-	if id := dialect.IDInPath(rest.Path); id != "" {
-		r.ties.IDs = append(r.ties.IDs, id)
-	}
-	if len(r.ties.IDs) > 0 && (len(targets) != 1 || len(candidates) > 1) {
-		targets, err = r.findOwner(candidates)
+	r.ties.ReadPath(rest.Path)
+	if len(targets) != 1 || len(candidates) > 1 {
+		if len(r.ties.IDs) > 0 {
+			targets, err = r.findOwner(candidates)
+		} else if owner := r.findHinted(candidates); owner != nil {
+			targets = []*route.Target{owner}
+		}
 	}
 	if err != nil || r.route == nil {
 		return nil, rest, err
@@ -152,6 +154,22 @@ func (r *router) findOwner(candidates route.Table) ([]*route.Target, error) {
 	return nil, fmt.Errorf("%w: %q was not made through this route, or too long ago", ErrUnknownOrigin, r.ties.IDs[0])
 }
 
+// findHinted sets the route, and returns the target of the first hint whose origin is known.
+// It returns nil if there is none, and the call may then go anywhere.
+func (r *router) findHinted(candidates route.Table) *route.Target {
+	for _, id := range r.ties.Hints {
+		hash, known, err := r.call.client.origins.Recall(r.call.req.Context(), id)
+		if err != nil || !known {
+			continue
+		}
+		if found, owner := targetWith(hash, r.route, candidates); owner != nil {
+			r.route = found
+			return owner
+		}
+	}
+	return nil
+}
+
 // targetWith finds a target by its hash, in the usual route if that has it.
 func targetWith(hash uint32, usual *route.Route, others route.Table) (*route.Route, *route.Target) {
 	for _, r := range append(route.Table{usual}, others...) {
@@ -168,7 +186,7 @@ func targetWith(hash uint32, usual *route.Route, others route.Table) (*route.Rou
 // initLeg names the pool of the call as the target would get it.
 func (r *router) initLeg(l *leg, target *route.Target, rest route.Rest, header http.Header) {
 	c, opts := &r.call, r.call.engine.Policy.Identify
-	l.call, l.to = *c, detour{via: via{r.route, target}, url: target.Join(c.req.Method, rest), header: header}
+	l.call, l.to = *c, detour{via: via{r.route, target}, url: target.Join(c.req.Method, rest), header: header, stores: r.ties.Stores}
 	l.detour = &l.to
 	if target.Model != "" && c.about.Model != "" {
 		l.to.modelFrom, l.to.modelTo = r.ties.ModelFrom, r.ties.ModelTo

@@ -2,9 +2,9 @@ package route
 
 import (
 	"context"
-	"strings"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/store/memstore"
 )
@@ -38,7 +38,7 @@ func (o *Origins) Remember(ids []string, target uint32) error {
 	origins := make([]store.Origin, len(ids))
 	for i, id := range ids {
 		lifetime := objectLifetime
-		if strings.HasPrefix(id, "resp_") {
+		if dialect.OfOneAnswer(id) {
 			lifetime = responseLifetime
 		}
 		origins[i] = store.Origin{ID: originKey(id), Target: target, Expires: minutes(time.Now().Add(lifetime))}
