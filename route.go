@@ -155,16 +155,18 @@ func (t *Transport) routes() (route.Table, error) {
 		return checked.table, checked.err
 	}
 	checked = &checkedRoutes{of: t.Routes}
+	var table route.Builder
 	for i, r := range t.Routes {
 		next := &route.Route{URL: r.URL, Model: r.Model, SpillAfter: r.SpillAfter}
 		for _, t := range r.Targets {
 			next.Targets = append(next.Targets, &route.Target{Name: t.Name, URL: t.URL, Key: t.Key, Model: t.Model, Rank: t.Rank, Base: t.Base})
 		}
-		if err := checked.table.Add(next); err != nil {
+		if err := table.Add(next); err != nil {
 			checked.err = fmt.Errorf("paceline: Routes[%d]: %w", i, err)
 			break
 		}
 	}
+	checked.table = table.Table()
 	t.checked.Store(checked)
 	return checked.table, checked.err
 }

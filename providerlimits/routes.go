@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,8 +18,25 @@ import (
 // and quoted in an error.
 var variableName = regexp.MustCompile(`^[A-Z_][A-Z0-9_]*$`)
 
-// route reads one entry of the file's "routes".
+// routes reads the file's "routes".
+func (p *parser) routes() error {
+	var table route.Builder
+	err := p.list(func() error { return p.addRoute(&table) })
+	p.table.declared().Routes = table.Table()
+	return err
+}
+
 func (p *parser) route() error {
+	var table route.Builder
+	for _, r := range p.table.declared().Routes {
+		_ = table.Add(r) // it has been added before
+	}
+	err := p.addRoute(&table)
+	p.table.declared().Routes = table.Table()
+	return err
+}
+
+func (p *parser) addRoute(table *route.Builder) error {
 	r, start := new(route.Route), p.offset()
 	from := p.place(start)
 	err := p.object(squash, func(key string) error {
@@ -41,7 +59,7 @@ func (p *parser) route() error {
 	if err != nil {
 		return err
 	}
-	if err := p.table.declared().Routes.Add(r); err != nil {
+	if err := table.Add(r); err != nil {
 		p.start = start
 		return p.errorf("%w", err)
 	}
@@ -83,11 +101,24 @@ func (p *parser) readKey(r *route.Route, t *route.Target, variable string) error
 	t.Key = env.Clean(p.table.source.Get(variable))
 	switch {
 	case p.table.source.Empty:
-		r.Unset = errors.Join(r.Unset, p.errorf("the variable %s is not read, because of IgnoreEnvironment", variable))
+		r.Unset = errors.Join(r.Unset, p.lazyErrorf("the variable %s is not read, because of IgnoreEnvironment", variable))
 	case t.Key == "":
-		r.Unset = errors.Join(r.Unset, p.errorf("the variable %s is not set", variable))
+		r.Unset = errors.Join(r.Unset, p.lazyErrorf("the variable %s is not set", variable))
 	}
 	return nil
+}
+
+// A lazyError is made only when it is looked at.
+type lazyError struct{ build func() error }
+
+func (e *lazyError) Error() string { return e.build().Error() }
+func (e *lazyError) Unwrap() error { return e.build() }
+
+// lazyErrorf is errorf for errors that may be many and never shown. Finding the line of each
+// at once would take time in the square of the file's length.
+func (p *parser) lazyErrorf(format, variable string) error {
+	at := parser{path: p.path, typed: p.typed, start: p.start, keys: slices.Clone(p.keys)}
+	return &lazyError{func() error { return at.errorf(format, variable) }}
 }
 
 func (p *parser) rank(t *route.Target) error {

@@ -1,6 +1,8 @@
 package providerlimits_test
 
 import (
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -30,6 +32,20 @@ func TestAKeyThatIsIgnoredIsNotCalledUnset(t *testing.T) {
 	table, err := providerlimits.New(providerlimits.Config{File: file, IgnoreEnvironment: true})
 	require.NoError(t, err)
 	assert.ErrorContains(t, opaque.Of[*env.Declared](table).Routes[0].Unset, "EAST_KEY is not read, because of IgnoreEnvironment")
+}
+
+// Time in the square of the length would take a minute.
+func TestALongListOfRoutesLoads(t *testing.T) {
+	var routes []string
+	for i := range 10_001 {
+		routes = append(routes, fmt.Sprintf(`{"url": "https://a.test/%d", "targets": [{"url": "https://b.test", "keyEnv": "UNSET_KEY"}]}`, i))
+	}
+	table, err := providerlimits.New(providerlimits.Config{File: writeFile(t, `{"routes": [`+strings.Join(routes, ",\n")+`]}`)})
+	require.NoError(t, err)
+	loaded := opaque.Of[*env.Declared](table).Routes
+	require.Len(t, loaded, 10_001)
+	assert.Equal(t, "https://a.test/10000", loaded[0].URL, "the first of the longest")
+	assert.ErrorContains(t, loaded[0].Unset, "line 10001,")
 }
 
 func TestBadRoutesInTheFile(t *testing.T) {

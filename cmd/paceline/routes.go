@@ -20,6 +20,9 @@ import (
 // shortestSecret keeps a secret from being guessed, or met by chance in a header.
 const shortestSecret = 16
 
+// mostUnsetShown is how many routes an error names for lacking their keys.
+const mostUnsetShown = 20
+
 // routesOf returns the routes of the limits file.
 func routesOf(r *resolver.Resolver) route.Table { return roundtrip.ClientOf(r).Engine.Policy.Routes }
 
@@ -29,7 +32,9 @@ func proxySecret(routes route.Table) (string, error) {
 	var errs []error
 	holdsKeys := false
 	for _, r := range routes {
-		errs = append(errs, r.Unset)
+		if r.Unset != nil && len(errs) < mostUnsetShown {
+			errs = append(errs, r.Unset)
+		}
 		holdsKeys = holdsKeys || slices.ContainsFunc(r.Targets, func(t *route.Target) bool { return t.Key != "" })
 	}
 	secret, err := readSecret()

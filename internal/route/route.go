@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -35,7 +36,8 @@ type Route struct {
 	// a limits file need not all have the keys, so this fails only the route's own requests.
 	Unset error
 
-	url *url.URL
+	url    *url.URL
+	origin origin
 }
 
 // A Target is described by paceline.Target.
@@ -52,21 +54,41 @@ type Target struct {
 // A Table holds routes, the most specific first. It must not change once it is in use.
 type Table []*Route
 
+// A Builder makes a Table. The zero value is empty.
+type Builder struct {
+	routes Table
+	taken  map[requests]bool
+}
+
+// requests says which requests a route takes.
+type requests struct {
+	origin      origin
+	path, model string
+}
+
 // Add checks a route, and takes it over.
-func (t *Table) Add(r *Route) error {
+func (b *Builder) Add(r *Route) error {
 	if err := r.check(); err != nil {
 		return err
 	}
-	for _, other := range *t {
-		if sameOrigin(other.url, r.url) && other.url.Path == r.url.Path && strings.EqualFold(other.Model, r.Model) {
-			return errors.New("an earlier route has the same URL and model")
-		}
+	takes := requests{r.origin, r.url.Path, strings.ToLower(r.Model)}
+	if b.taken[takes] {
+		return errors.New("an earlier route has the same URL and model")
 	}
-	*t = append(*t, r)
-	slices.SortStableFunc(*t, func(a, b *Route) int {
-		return cmp.Or(cmp.Compare(len(b.url.Path), len(a.url.Path)), cmp.Compare(len(b.Model), len(a.Model)))
-	})
+	if b.taken == nil {
+		b.taken = make(map[requests]bool)
+	}
+	b.taken[takes] = true
+	b.routes = append(b.routes, r)
 	return nil
+}
+
+// Table returns the routes that have been added.
+func (b *Builder) Table() Table {
+	slices.SortStableFunc(b.routes, func(x, y *Route) int {
+		return cmp.Or(cmp.Compare(len(y.url.Path), len(x.url.Path)), cmp.Compare(len(y.Model), len(x.Model)))
+	})
+	return b.routes
 }
 
 func (r *Route) check() (err error) {
@@ -81,8 +103,9 @@ func (r *Route) check() (err error) {
 	case r.SpillAfter < setting.Unlimited:
 		return fmt.Errorf("SpillAfter is %v; want a positive duration, 0 for the default, None or Unlimited", r.SpillAfter)
 	}
-	r.URL = r.url.String()
+	r.URL, r.origin = r.url.String(), originOf(r.url)
 	r.SpillAfter = setting.Resolve(r.SpillAfter, defaultSpillAfter, math.MaxInt64)
+	named := make(map[string]bool)
 	for i, target := range r.Targets {
 		if err := target.check(); err != nil {
 			if target.Name == "" {
@@ -90,9 +113,10 @@ func (r *Route) check() (err error) {
 			}
 			return fmt.Errorf("target %q: %w", target.Name, err)
 		}
-		if slices.ContainsFunc(r.Targets[:i], func(other *Target) bool { return other.Name == target.Name }) {
+		if named[target.Name] {
 			return fmt.Errorf("two targets have the name %q; give each a name of its own", target.Name)
 		}
+		named[target.Name] = true
 	}
 	return nil
 }
@@ -135,6 +159,16 @@ func parseURL(text string) (*url.URL, error) {
 	}
 	u.Path, u.RawPath = strings.TrimRight(u.Path, "/"), strings.TrimRight(u.RawPath, "/")
 	return u, nil
+}
+
+// Identity names the route as a whole, for one model, as if it were a pool. It differs between
+// routes with other targets.
+func (r *Route) Identity(model string) store.Identity {
+	var targets uint64
+	for _, t := range r.Targets {
+		targets += t.hash
+	}
+	return store.Identity{Provider: r.url.Host, Host: r.url.Host, Model: model, Account: strconv.FormatUint(targets, 16)}
 }
 
 // Account returns the account of the target's pools.

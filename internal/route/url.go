@@ -11,8 +11,9 @@ import (
 
 // Under returns the routes that a URL is under, whatever their model.
 func (t Table) Under(u *url.URL) (routes Table) {
+	origin := originOf(u)
 	for _, r := range t {
-		if isUnder(u, r.url) {
+		if r.origin == origin && pathIsUnder(u, r.url) {
 			routes = append(routes, r)
 		}
 	}
@@ -32,7 +33,7 @@ func (t Table) For(model string) *Route {
 // Origin returns the scheme and host that all the routes have, or nil if they differ.
 func (t Table) Origin() *url.URL {
 	for _, r := range t {
-		if !sameOrigin(r.url, t[0].url) {
+		if r.origin != t[0].origin {
 			return nil
 		}
 	}
@@ -42,18 +43,20 @@ func (t Table) Origin() *url.URL {
 	return &url.URL{Scheme: t[0].url.Scheme, Host: t[0].url.Host}
 }
 
-func sameOrigin(a, b *url.URL) bool {
+// An origin is a URL's scheme, host and port, spelled in one way.
+type origin struct{ scheme, host, port string }
+
+func originOf(u *url.URL) origin {
 	usual := "443"
-	if a.Scheme == "http" {
+	if u.Scheme == "http" {
 		usual = "80"
 	}
-	return a.Scheme == b.Scheme && cmp.Or(a.Port(), usual) == cmp.Or(b.Port(), usual) &&
-		strings.EqualFold(strings.TrimSuffix(a.Hostname(), "."), strings.TrimSuffix(b.Hostname(), "."))
+	return origin{u.Scheme, strings.ToLower(strings.TrimSuffix(u.Hostname(), ".")), cmp.Or(u.Port(), usual)}
 }
 
-func isUnder(u, base *url.URL) bool {
+func pathIsUnder(u, base *url.URL) bool {
 	rest, ok := strings.CutPrefix(u.Path, base.Path)
-	return ok && (rest == "" || rest[0] == '/') && sameOrigin(u, base)
+	return ok && (rest == "" || rest[0] == '/')
 }
 
 // climbs reports whether some server would take a path to lead upward.
@@ -78,7 +81,7 @@ func (r *Route) Rest(u *url.URL) (Rest, error) { return restOf(u, r.url) }
 
 // Rest is [Route.Rest] for a URL that may be under the target's own.
 func (t *Target) Rest(u *url.URL) (rest Rest, ok bool) {
-	if !isUnder(u, t.url) {
+	if originOf(u) != originOf(t.url) || !pathIsUnder(u, t.url) {
 		return Rest{}, false
 	}
 	rest, err := restOf(u, t.url)
