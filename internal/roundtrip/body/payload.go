@@ -49,6 +49,12 @@ func (p *Payload) Load(req *http.Request, bound int64, whole bool, inspect func(
 		}
 		return nil
 	}
+	if held, ok := req.Body.(*inMemory); ok && req.GetBody != nil && int64(len(held.all)) <= bound {
+		p.show(held.all, req.Header, bound, inspect)
+		p.Close()
+		p.again = req.GetBody
+		return nil
+	}
 
 	limit := bound
 	if req.ContentLength > bound || !whole && req.GetBody != nil && !mayBeJSON(req.Header) {
@@ -59,15 +65,7 @@ func (p *Payload) Load(req *http.Request, bound int64, whole bool, inspect func(
 		return err
 	}
 	head := buffer.Bytes()
-	switch open, compressed := decoder(req.Header); {
-	case !compressed:
-		inspect(head)
-	case open == nil:
-		inspect(nil)
-	default:
-		p.compressed = &compression{open: open}
-		p.compressed.inflate(head, bound, inspect)
-	}
+	p.show(head, req.Header, bound, inspect)
 
 	if int64(len(head)) > limit {
 		if p.compressed != nil {
@@ -89,6 +87,30 @@ func (p *Payload) Load(req *http.Request, bound int64, whole bool, inspect func(
 	p.again = replay(head)
 	return nil
 }
+
+// show lends inspect the text of the start of a body.
+func (p *Payload) show(head []byte, h http.Header, bound int64, inspect func([]byte)) {
+	switch open, compressed := decoder(h); {
+	case !compressed:
+		inspect(head)
+	case open == nil:
+		inspect(nil)
+	default:
+		p.compressed = &compression{open: open}
+		p.compressed.inflate(head, bound, inspect)
+	}
+}
+
+// InMemory returns a request's body that Load can inspect without a copy. The request's
+// GetBody must give the same bytes.
+func InMemory(all []byte) io.ReadCloser { return &inMemory{bytes.NewReader(all), all} }
+
+type inMemory struct {
+	io.Reader
+	all []byte
+}
+
+func (*inMemory) Close() error { return nil }
 
 func mayBeJSON(h http.Header) bool {
 	kind := h["Content-Type"]
