@@ -175,7 +175,7 @@ func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner 
 	record := store.ClaimRecord(quota)
 	err := e.Edit(ctx, record, func(_ control.Rules, s *control.State, at *store.Stamp) {
 		if s.Link.Seen == 0 {
-			s.Link = control.Link{Account: candidate.Account, Model: candidate.Model}
+			s.Link = store.Link{Account: candidate.Account, Model: candidate.Model}
 		}
 		s.Link.Seen = at.At
 	})
@@ -187,12 +187,12 @@ func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner 
 		return err
 	}
 	return e.Edit(ctx, id, func(_ control.Rules, s *control.State, at *store.Stamp) {
-		s.Link = control.Link{Account: first.Account, Model: first.Model, Quota: quota, Seen: at.At, Apart: s.Link.Apart}
+		s.Link = store.Link{Account: first.Account, Model: first.Model, Quota: quota, Seen: at.At, Apart: s.Link.Apart}
 	})
 }
 
 // linkOf returns a pool's link and its clock, from the store if that was never asked.
-func (e *Engine) linkOf(ctx context.Context, id store.Identity) (control.Link, store.Time, error) {
+func (e *Engine) linkOf(ctx context.Context, id store.Identity) (store.Link, store.Time, error) {
 	var flushed []chan struct{}
 	e.mu.Lock()
 	p, err := e.editableLocked(id)

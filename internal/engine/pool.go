@@ -8,6 +8,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/dialect"
+	"github.com/paceline-go/paceline/internal/meter"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -26,7 +27,7 @@ type pool struct {
 	ruleSets map[setting]*control.Rules
 	rules    *control.Rules // of the latest call, for rounds in which none waits
 	bare     bool           // its calls are the coordinator's bare slots
-	meter    control.Meter
+	meter    meter.Meter
 	target   *target // nil unless it is the record of a target's health
 
 	// Its calls.

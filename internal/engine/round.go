@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
+	"github.com/paceline-go/paceline/internal/meter"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -49,8 +50,8 @@ type part struct {
 	rules       *control.Rules
 	at          store.Stamp   // the pool's, with its clock at the time of the round
 	state       control.State // with the feedback applied
-	oldLink     control.Link  // as it was before the commit
-	corrections control.Corrections
+	oldLink     store.Link    // as it was before the commit
+	corrections store.Corrections
 	candidates  []candidate // one for each demand
 	overShare   bool        // a call was left out, to keep to the last known share
 	crowded     bool        // better pools of the round have asked for all its lane's room
@@ -265,8 +266,8 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 }
 
 // plan puts in req the limits under which a pool admits calls. Reports use it too.
-func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *store.Stamp, m *control.Meter, session sessionStatus, peers int) {
-	rules.Plan(&req.Plan, s, at, m)
+func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *store.Stamp, m *meter.Meter, session sessionStatus, peers int) {
+	rules.Plan(&req.Plan, s, at, m.Recent())
 	req.Fleet.Cap, req.Fleet.Guess = rules.Total.Value, !rules.Total.Set
 	if session.lost != nil && !session.alone {
 		narrow(&req.Plan, &req.Fleet, rules, peers, session.fleetPeers)
@@ -278,7 +279,7 @@ func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *st
 func (pt *part) applyFeedback(now time.Time) (touched bool) {
 	p, s, at, out := pt.pool, &pt.state, &pt.at, &pt.corrections
 	*s = p.state
-	*out = control.Corrections{Settlements: out.Settlements[:0], Observations: out.Observations[:0]}
+	*out = store.Corrections{Settlements: out.Settlements[:0], Observations: out.Observations[:0]}
 	s.Expire(at.At)
 	for i := range p.feedback {
 		f := &p.feedback[i]
