@@ -9,7 +9,9 @@ import (
 	"net/url"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -18,8 +20,10 @@ import (
 	"github.com/paceline-go/paceline/internal/handoff"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
+	"github.com/paceline-go/paceline/retry"
 )
 
 func TestTheDefaultBaseKeepsItsConnections(t *testing.T) {
@@ -62,15 +66,28 @@ func TestTheDefaultBaseKeepsItsConnections(t *testing.T) {
 
 func TestALaterChangeToTheDefaultTransportApplies(t *testing.T) {
 	r, address := serve(t, false, resolver.Config{}, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusAccepted) })
-	transport := &paceline.Transport{Resolver: r.Resolver}
+	transport := &paceline.Transport{Resolver: r.Resolver, Retry: retry.Policy{MaxRetries: retry.None}}
 	defer transport.CloseIdleConnections()
 	require.Equal(t, 202, do(transport, request(t.Context(), http.MethodGet, address, nil)).status)
 
 	original := http.DefaultTransport.(*http.Transport)
-	before, errForbidden := original.Proxy, errors.New("forbidden")
-	defer func() { original.Proxy = before }()
-	original.Proxy = func(*http.Request) (*url.URL, error) { return nil, errForbidden }
-	assert.ErrorIs(t, do(transport, request(t.Context(), http.MethodGet, address, nil)).err, errForbidden)
+	errForbidden := errors.New("forbidden")
+	forbidding := &net.Dialer{Control: func(string, string, syscall.RawConn) error { return errForbidden }}
+	proxy, dial := original.Proxy, original.DialContext
+	for name, change := range map[string]func(){
+		"Proxy":       func() { original.Proxy = func(*http.Request) (*url.URL, error) { return nil, errForbidden } },
+		"DialContext": func() { original.DialContext = forbidding.DialContext }, // the same code as before, on another Dialer
+	} {
+		change()
+		assert.ErrorIs(t, do(transport, request(t.Context(), http.MethodGet, address, nil)).err, errForbidden, name)
+		original.Proxy, original.DialContext = proxy, dial
+	}
+}
+
+func TestTheDefaultBasePingsItsConnections(t *testing.T) {
+	base := roundtrip.WithIdleConnections(http.DefaultTransport, nil).(*http.Transport)
+	assert.Equal(t, 30*time.Second, base.HTTP2.SendPingTimeout)
+	assert.NotSame(t, http.DefaultTransport.(*http.Transport).HTTP2, base.HTTP2)
 }
 
 func TestARequestToARunIsLeftToItWithItsLabels(t *testing.T) {
