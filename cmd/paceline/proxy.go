@@ -8,15 +8,14 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"os/signal"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/plain"
-	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -31,7 +30,8 @@ The proxy's own paths are ` + proxy.HealthPath + ` and ` + proxy.MetricsPath + `
 Clients bring their own API keys, and may set the header ` + proxy.PriorityHeader + ` to
 background, low, normal, high or critical. They may name their tenant in
 ` + proxy.TenantHeader + `, and a budget of the limits file in ` + proxy.BudgetHeader + `. On SIGTERM
-or Ctrl-C the proxy lets the calls that it has end.
+or Ctrl-C the proxy lets the calls that it has end. On SIGHUP it reads the limits
+file again.
 
 It also serves the routes of the limits file. If those hold keys, it needs
 ` + env.ProxySecret + `, which clients then give as their API key.`,
@@ -43,6 +43,7 @@ It also serves the routes of the limits file. If those hold keys, it needs
 		},
 		define: func(flags *flag.FlagSet) action {
 			var o proxyOptions
+			o.define(flags)
 			flags.Func("upstream", "one `URL`, or PROVIDER or NAME=URL for each of several; routes may name it", func(text string) error {
 				o.upstreams = append(o.upstreams, text) // checked later, since package flag would quote a key in it
 				return nil
@@ -58,6 +59,7 @@ It also serves the routes of the limits file. If those hold keys, it needs
 }
 
 type proxyOptions struct {
+	forwardOptions
 	upstreams     []string
 	listen, label string
 	maxQueue      int
@@ -76,59 +78,69 @@ func (o *proxyOptions) run(ctx context.Context, c console) error {
 		return usagef("--drain is %v; want 0 or more", o.drain)
 	}
 
-	logger := slog.New(slog.NewTextHandler(c.stderr, nil))
-	metrics := new(proxy.Metrics)
-	config := resolver.Config{MaxQueue: o.maxQueue, OnEvent: metrics.Observe}
-	config.Coordinator.Label = o.label
-	if o.verbose {
-		config.OnEvent = func(e resolver.Event) {
-			metrics.Observe(e)
-			logger.Info(e.String())
-		}
+	hangups, terminalClosed := catchHangups()
+	defer signal.Stop(hangups)
+	base := newBase()
+	defer base.CloseIdleConnections()
+	p := &proxy.Proxy{
+		Logger: slog.New(slog.NewTextHandler(c.stderr, nil)), Metrics: new(proxy.Metrics),
+		BodyMemory: o.bodyMemory, MaxQueue: o.maxQueue,
 	}
-	r, err := resolver.New(config)
+	r := reloader{proxy: p, load: func() (*proxySettings, error) { return o.load(p, base) }}
+	settings, err := r.load()
 	if err != nil {
 		return err
 	}
-	defer r.Close()
+	p.Upstreams, p.Secret = settings.upstreams, settings.secret
 
-	routes := routesOf(r)
-	upstreams, err := parseUpstreams(o.upstreams, routes.Origin())
-	if err != nil {
-		return usagef("--upstream %w", err)
-	}
-	secret, err := proxySecret(routes)
-	if err != nil {
-		return err
-	}
+	// The Resolvers outlast ctx, for the calls that drain.
+	open, closeAll := context.WithCancel(context.WithoutCancel(ctx))
+	defer r.closing.Wait()
+	defer closeAll()
+	r.use(open, settings)
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	r.closing.Go(func() { r.reloadOn(open, hangups, terminalClosed, stop) })
 
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if err != nil {
 		return err
 	}
 	if at, ok := listener.Addr().(*net.TCPAddr); ok && !at.IP.IsLoopback() {
-		logger.Warn("other machines can reach the proxy, and their keys reach it unencrypted")
+		p.Logger.Warn("other machines can reach the proxy, and their keys reach it unencrypted")
 	}
-
-	base := newBase()
-	defer base.CloseIdleConnections()
-	p := proxy.Proxy{
-		Upstreams: upstreams, Transport: &paceline.Transport{Base: base, Resolver: r}, Logger: logger, Metrics: metrics,
-		Secret: secret, Budgets: roundtrip.ClientOf(r).Engine.Policy.NamedBudgets,
-	}
-	for _, upstream := range upstreams {
+	for _, upstream := range p.Upstreams {
 		fmt.Fprintf(c, "Forwarding http://%v%s to %s\n", listener.Addr(), p.PathOf(upstream), plain.Text(upstream.URL.String()))
 	}
 	return p.Serve(ctx, listener, o.drain)
 }
 
-// newBase returns the transport to a proxy's upstreams.
-func newBase() *http.Transport {
-	return &http.Transport{
-		Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true,
-		DialContext: (&net.Dialer{Timeout: 30 * time.Second}).DialContext, TLSHandshakeTimeout: 10 * time.Second,
-		MaxIdleConnsPerHost: 256, IdleConnTimeout: 90 * time.Second,
+// load reads the environment and the limits file. The caller closes the Resolver.
+func (o *proxyOptions) load(p *proxy.Proxy, base http.RoundTripper) (*proxySettings, error) {
+	config := resolver.Config{MaxQueue: o.maxQueue, Reserve: o.reserve, OnEvent: p.Metrics.Observe}
+	config.Coordinator.Label = o.label
+	if o.verbose {
+		config.OnEvent = func(e resolver.Event) {
+			p.Metrics.Observe(e)
+			p.Logger.Info(e.String())
+		}
 	}
+	r, err := resolver.New(config)
+	if err != nil {
+		return nil, err
+	}
+
+	s, routes := &proxySettings{resolver: r, limits: o.limits(r, base)}, routesOf(r)
+	if s.upstreams, err = parseUpstreams(o.upstreams, routes.Origin()); err != nil {
+		err = usagef("--upstream %w", err)
+	} else {
+		s.secret, err = proxySecret(routes)
+	}
+	if err != nil {
+		r.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
 // listenAddress puts loopback in place of a missing host, so that only a host that

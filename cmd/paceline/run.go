@@ -15,7 +15,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/child"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
@@ -48,6 +47,7 @@ standard error sums up the calls.`,
 		},
 		define: func(flags *flag.FlagSet) action {
 			o := runOptions{providers: sdkVariables}
+			o.define(flags)
 			flags.Func("providers", "serve only this `list`, of openai, anthropic, gemini, vertex and azure", func(text string) (err error) {
 				o.providers, err = parseProviders(text)
 				return err
@@ -63,6 +63,7 @@ standard error sums up the calls.`,
 }
 
 type runOptions struct {
+	forwardOptions
 	providers []sdkVariable
 	priority  resolver.Priority
 	dollars   float64 // 0 for no budget
@@ -78,7 +79,7 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 		return err
 	}
 	metrics := new(proxy.Metrics)
-	config := resolver.Config{OnEvent: metrics.Observe}
+	config := resolver.Config{Reserve: o.reserve, OnEvent: metrics.Observe}
 	config.Coordinator.Label = "run " + filepath.Base(command[0]) // its arguments may hold a key
 	r, err := resolver.New(config)
 	if err != nil {
@@ -98,11 +99,12 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 	base := newBase()
 	defer base.CloseIdleConnections()
 	p := &proxy.Proxy{
-		Upstreams: bases.upstreams(), Transport: &paceline.Transport{Base: base, Resolver: r}, Metrics: metrics,
+		Upstreams: bases.upstreams(), Metrics: metrics,
 		Logger: slog.New(slog.DiscardHandler), // the terminal is the program's, which gets each error in an answer
-		Secret: rand.Text(), Budgets: policy.NamedBudgets,
+		Secret: rand.Text(), BodyMemory: o.bodyMemory,
 		Run: &proxy.Run{Priority: o.priority, Budgets: budgets, Direct: base},
 	}
+	p.Use(o.limits(r, base))
 	stop := serveUntilStopped(ctx, p, listener)
 	changes := bases.changes(p, listener.Addr())
 	exit, err := child.Run(command, append(os.Environ(), changes...), signals) // the last value of a name wins
@@ -111,6 +113,9 @@ func (o *runOptions) run(ctx context.Context, c console, command []string) error
 		return exitError{exit, err}
 	}
 	totals := metrics.Totals()
+	if totals.TLS {
+		fmt.Fprintln(c.stderr, "paceline: the program tried TLS on the run's http:// URL, as clients that insist on wss:// do; leave its provider out with --providers")
+	}
 	if totals.Calls == 0 && exit.Failed() && len(bases) > 0 {
 		fmt.Fprintln(c.stderr, "paceline:", failureHint(changes))
 	} else {

@@ -14,30 +14,96 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline"
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/labels"
 )
 
 // A call is one request on its way to an upstream.
 type call struct {
-	proxy     *Proxy
-	transport http.RoundTripper
-	upstream  Upstream
-	rest      *url.URL // what follows the upstream's name
-	host      string   // by which the client knows the proxy
+	proxy    *Proxy
+	limits   *Limits
+	upstream Upstream
+	rest     *url.URL // what follows the upstream's name
+	host     string   // by which the client knows the proxy
+	direct   bool     // see Run.Direct
 
+	w       http.ResponseWriter
+	ctx     context.Context
+	interim bool // the client wants interim responses
+
+	body     heldBody
 	queued   labels.Stopwatch
 	answered bool
 }
 
-func (c *call) forward(ctx context.Context, w http.ResponseWriter, r *http.Request) {
+func (c *call) forward(ctx context.Context, r *http.Request) {
 	defer c.proxy.Metrics.begin(c.upstream)()
 	forwarder := httputil.ReverseProxy{
-		Rewrite: c.rewrite, Transport: c.transport, ModifyResponse: c.annotate, ErrorHandler: c.fail,
+		Rewrite: c.rewrite, Transport: c, ModifyResponse: c.annotate, ErrorHandler: c.fail,
 		BufferPool: buffers{},
 		ErrorLog:   slog.NewLogLogger(c.proxy.Logger.Handler(), slog.LevelWarn),
 	}
-	ctx = labels.With(ctx, func(l *labels.Labels) { l.Queued = &c.queued })
-	forwarder.ServeHTTP(w, r.WithContext(ctx))
+	c.ctx = labels.With(ctx, func(l *labels.Labels) { l.Queued = &c.queued })
+	c.interim = wantsInterim(r)
+	forwarder.ServeHTTP(c.w, r.WithContext(c.ctx))
+}
+
+// RoundTrip takes the request from the ReverseProxy, and returns when its answer begins.
+func (c *call) RoundTrip(req *http.Request) (*http.Response, error) {
+	// The ReverseProxy's own context would pass every interim response on, to any client.
+	ctx := c.ctx
+	if c.interim {
+		var stop func()
+		ctx, stop = startInterim(ctx, c.w, &c.queued)
+		defer stop()
+	}
+	req = req.WithContext(ctx)
+
+	if err := c.limits.checkMetered(req); err != nil {
+		return nil, err
+	}
+	if c.direct {
+		return c.proxy.Run.Direct.RoundTrip(req)
+	}
+	defer c.body.release()
+	if err := c.holdBody(req); err != nil {
+		return nil, err
+	}
+	return c.sendWithRetries(req)
+}
+
+// sendWithRetries gives a request the Transport's retries, unless it is itself a client's retry.
+func (c *call) sendWithRetries(req *http.Request) (*http.Response, error) {
+	// The Transport knows the makers' SDKs' retries by a header, and sends an unheld body once.
+	if c.limits.NoRetries == nil || dialect.IsSDKRetry(req.Header) || req.Body != nil && req.GetBody == nil {
+		return c.send(c.limits.Transport, req)
+	}
+	failures := &c.proxy.failures
+	id := sync.OnceValue(func() uint64 { return fingerprint(req, labels.From(c.ctx).Tenant, c.body.text()) })
+	repeat := failures.any() && failures.take(id())
+	transport := c.limits.Transport
+	if repeat {
+		transport = c.limits.NoRetries
+	}
+
+	resp, err := c.send(transport, req)
+	switch {
+	case err == nil && gaveUp(resp):
+		failures.add(id())
+		if repeat {
+			allowRetry(resp)
+		}
+	case err != nil && (repeat || problemOf(err).Status == http.StatusBadGateway):
+		failures.add(id())
+	}
+	return resp, err
+}
+
+func (c *call) send(transport http.RoundTripper, req *http.Request) (*http.Response, error) {
+	if c.proxy.Secret != "" && c.proxy.Run == nil { // a run's secret is in no header
+		return followRedirects(transport, req)
+	}
+	return transport.RoundTrip(req)
 }
 
 func (c *call) rewrite(r *httputil.ProxyRequest) {
@@ -51,19 +117,30 @@ func (c *call) rewrite(r *httputil.ProxyRequest) {
 	// The server closes a request's body when its response begins. A transport that then
 	// read on, to see that the body ends, would fail and hang up on that response.
 	if body := r.Out.Body; body != nil && r.Out.ContentLength > 0 {
-		r.Out.Body = struct {
-			io.Reader
-			io.Closer
-		}{io.LimitReader(body, r.Out.ContentLength), body}
+		r.Out.Body = readCloser{io.LimitReader(body, r.Out.ContentLength), body}
 	}
 
 	// net/http then asks for gzip and undoes it. In an encoding of the client's choice,
 	// the Transport might not be able to read the errors and the usage.
 	r.Out.Header.Del("Accept-Encoding")
 
-	// Vercel's AI SDK takes ANTHROPIC_BASE_URL to end in /v1, and Anthropic's own do not.
-	if u := r.Out.URL; c.proxy.Run != nil && u.Host == "api.anthropic.com" && u.Path == "/messages" {
-		u.Path = "/v1/messages"
+	// Some clients offer HTTP/2 to any http:// URL. That offer is meant for this hop.
+	if strings.EqualFold(r.Out.Header.Get("Upgrade"), "h2c") {
+		r.Out.Header.Del("Upgrade")
+		r.Out.Header.Del("Connection")
+	}
+
+	if c.proxy.Run != nil {
+		addAnthropicVersion(r.Out.URL)
+	}
+}
+
+// addAnthropicVersion completes the paths of Vercel's AI SDK, which takes ANTHROPIC_BASE_URL to
+// end in /v1. Anthropic's own SDKs take it not to.
+func addAnthropicVersion(u *url.URL) {
+	first, _, _ := strings.Cut(strings.TrimPrefix(u.Path, "/"), "/")
+	if u.Host == "api.anthropic.com" && (first == "messages" || first == "files" || first == "skills") {
+		u.Path, u.RawPath = "/v1"+u.Path, "/v1"+u.EscapedPath()
 	}
 }
 

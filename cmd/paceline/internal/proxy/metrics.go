@@ -24,6 +24,7 @@ type Metrics struct {
 	providers map[string]*providerCounts
 	targets   map[string]*targetCounts
 	storeLost bool
+	tls       bool
 }
 
 type upstreamCounts struct {
@@ -120,6 +121,12 @@ func (m *Metrics) answered(u Upstream, status int, code string, queued time.Dura
 	}
 }
 
+func (m *Metrics) sawTLS() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.tls = true
+}
+
 // Observe counts an event of the proxy's Resolver.
 func (m *Metrics) Observe(event resolver.Event) {
 	m.mu.Lock()
@@ -157,12 +164,14 @@ type Totals struct {
 	OwnRefusals  int           // calls that the proxy would not send
 	Tokens       int
 	Dollars      float64
+	TLS          bool // a client has tried to speak it, which the proxy does not
 }
 
 // Totals returns the sums so far.
 func (m *Metrics) Totals() (t Totals) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	t.TLS = m.tls
 	for _, counts := range m.upstreams {
 		t.Calls += counts.answers
 		t.Longest = max(t.Longest, counts.longest)

@@ -37,7 +37,16 @@ func problemOf(err error) problem {
 	if p, ok := roundtrip.OtherRefusal(err); ok {
 		return p
 	}
-	if errors.Is(err, context.Canceled) {
+	switch {
+	case errors.Is(err, errTooManyWaiting):
+		return roundtrip.NewRefusal(http.StatusTooManyRequests, "queue_full", err)
+	case errors.Is(err, errBadBody):
+		return roundtrip.NewRefusal(http.StatusBadRequest, "bad_body", err)
+	case errors.Is(err, errRedirect):
+		return roundtrip.NewRefusal(http.StatusBadGateway, "bad_redirect", err)
+	case errors.Is(err, errSocket):
+		return roundtrip.NewRefusal(http.StatusUpgradeRequired, "not_metered", err)
+	case errors.Is(err, context.Canceled):
 		// Or else the client has gone, and nobody will read this.
 		return problem{Status: http.StatusServiceUnavailable, Code: "shutting_down", Message: "the proxy is shutting down"}
 	}

@@ -39,18 +39,22 @@ const (
 	MetricsPath = "/" + OwnName + "/metrics"
 )
 
-// A Proxy forwards requests. Its first four fields are required.
+// A Proxy forwards requests. It needs its first three fields, and a call of [Proxy.Use].
 type Proxy struct {
 	Upstreams []Upstream
-	Transport http.RoundTripper
 	Logger    *slog.Logger
 	Metrics   *Metrics
 
-	Secret  string                  // what each request must present
-	Budgets map[string]spend.Budget // that a request may select
-	Run     *Run
+	Secret string // what each request must present
+	Run    *Run
 
-	cutOff atomic.Bool // the time to drain is over
+	BodyMemory int64 // the bytes that the bodies of requests share; 0 for the default
+	MaxQueue   int   // bounds the requests that wait for that memory; 0 for no bound
+
+	limits   generations
+	memory   bodyMemory
+	failures failures
+	cutOff   atomic.Bool // the time to drain is over
 }
 
 // A Run makes a Proxy that of one "paceline run". The secret is then part of every URL.
@@ -101,12 +105,14 @@ func (p *Proxy) serveCall(w http.ResponseWriter, r *http.Request, u *url.URL) {
 		answer(w, p.unknownUpstream())
 		return
 	}
-	ctx, bad := p.labels(r)
+	limits := p.limits.join()
+	defer p.limits.leave(limits)
+	ctx, bad := p.labels(r, &limits.Limits)
 	if bad != nil {
 		answer(w, *bad)
 		return
 	}
-	c := call{proxy: p, upstream: upstream, rest: rest, host: r.Host, transport: p.Transport}
+	c := call{proxy: p, upstream: upstream, rest: rest, host: r.Host, limits: &limits.Limits, w: w}
 	if p.Run != nil {
 		labelled, permit, err := handoff.Receive(ctx, r.Header)
 		if err != nil {
@@ -114,15 +120,13 @@ func (p *Proxy) serveCall(w http.ResponseWriter, r *http.Request, u *url.URL) {
 			return
 		}
 		ctx = labelled
-		if permit && len(labels.From(ctx).Budgets) == 0 {
-			c.transport = p.Run.Direct
-		}
+		c.direct = permit && len(labels.From(ctx).Budgets) == 0
 	}
-	c.forward(ctx, w, r)
+	c.forward(ctx, r)
 }
 
 // labels returns a request's context, with what its headers say about the call.
-func (p *Proxy) labels(r *http.Request) (context.Context, *problem) {
+func (p *Proxy) labels(r *http.Request, limits *Limits) (context.Context, *problem) {
 	ctx, priority := r.Context(), resolver.PriorityNormal
 	if p.Run != nil {
 		ctx, priority = withBudgets(ctx, p.Run.Budgets), p.Run.Priority
@@ -130,7 +134,7 @@ func (p *Proxy) labels(r *http.Request) (context.Context, *problem) {
 	if name := r.Header.Get(PriorityHeader); name != "" && priority.UnmarshalText([]byte(name)) != nil {
 		return nil, &problem{Status: http.StatusBadRequest, Code: "bad_priority", Message: PriorityHeader + " must be background, low, normal, high or critical"}
 	}
-	budgets, known := p.selectedBudgets(r)
+	budgets, known := limits.selectedBudgets(r)
 	if !known {
 		return nil, &problem{Status: http.StatusBadRequest, Code: "bad_budget", Message: BudgetHeader + " must name a budget of the proxy's limits file"}
 	}

@@ -28,7 +28,9 @@ func newProxy(t *testing.T, upstream string, transport http.RoundTripper) *Proxy
 	t.Helper()
 	u, err := ParseUpstream(upstream)
 	require.NoError(t, err)
-	return &Proxy{Upstreams: []Upstream{{URL: u}}, Transport: transport, Metrics: new(Metrics), Logger: slog.New(slog.DiscardHandler)}
+	p := &Proxy{Upstreams: []Upstream{{URL: u}}, Metrics: new(Metrics), Logger: slog.New(slog.DiscardHandler)}
+	p.Use(Limits{Transport: transport})
+	return p
 }
 
 // front starts a proxy for a handler, and returns a way to send it the lines of a request.

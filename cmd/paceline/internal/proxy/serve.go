@@ -36,7 +36,7 @@ func (p *Proxy) Serve(ctx context.Context, listener net.Listener, drain time.Dur
 	defer server.Close()
 
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
+	go func() { failed <- server.Serve(clientListener{listener, p.Metrics}) }()
 	select {
 	case err := <-failed:
 		return err

@@ -32,14 +32,16 @@ func (echo) RoundTrip(r *http.Request) (*http.Response, error) {
 }
 
 func named(transport http.RoundTripper) *Proxy {
-	return &Proxy{
+	p := &Proxy{
 		Upstreams: []Upstream{
 			{"a", &url.URL{Scheme: "https", Host: "a.test"}},
 			{"ab", &url.URL{Scheme: "https", Host: "ab.test", Path: "/base"}},
 			{"anthropic", &url.URL{Scheme: "https", Host: "api.anthropic.com"}},
 		},
-		Transport: transport, Logger: slog.New(slog.DiscardHandler), Metrics: new(Metrics),
+		Logger: slog.New(slog.DiscardHandler), Metrics: new(Metrics),
 	}
+	p.Use(Limits{Transport: transport})
+	return p
 }
 
 func get(t *testing.T, p *Proxy, target string, header ...string) *httptest.ResponseRecorder {
@@ -95,6 +97,8 @@ func TestARunsPaths(t *testing.T) {
 		"/paceline/run/SECRET/a/v1?x=SECRET&y=1":     "https://a.test/v1?y=1",
 		"/paceline/run/SECRET/anthropic/messages":    "https://api.anthropic.com/v1/messages",
 		"/paceline/run/SECRET/anthropic/v1/messages": "https://api.anthropic.com/v1/messages",
+		"/paceline/run/SECRET/anthropic/files/a%2Fb": "https://api.anthropic.com/v1/files/a%2Fb",
+		"/paceline/run/SECRET/anthropic/api/hello":   "https://api.anthropic.com/api/hello",
 		"/paceline/run/SECRE/a/v1":                   "bad_secret",
 		"/a/v1?key=SECRET":                           "bad_secret",
 		HealthPath:                                   "bad_secret",
@@ -131,7 +135,7 @@ func TestTimeInTheQueue(t *testing.T) {
 		})
 		require.NoError(t, err)
 		defer r.Close()
-		p.Transport = &paceline.Transport{Resolver: r, Base: fakellm.New(fakellm.Config{Latency: 2 * time.Second})}
+		p.Use(Limits{Transport: &paceline.Transport{Resolver: r, Base: fakellm.New(fakellm.Config{Latency: 2 * time.Second})}})
 
 		var answers [3]*httptest.ResponseRecorder
 		for i := range answers {
