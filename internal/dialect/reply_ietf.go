@@ -1,6 +1,7 @@
 package dialect
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 	"time"
@@ -11,20 +12,27 @@ const maxItems = 16
 
 // An item is a member of a list such as `"burst";q=100;w=60, "day";q=1000`.
 type item struct {
-	name   string
+	name   string // in lower case
 	params map[string]string
 }
 
-// readIETF reads the RateLimit fields in the three forms that the drafts have had.
+// remaining returns the quota that a member of RateLimit has available. Draft 12 renamed r to a.
+// It also states a request's cost as c, which is not read: what a call takes shows in the remainder.
+func (it item) remaining() string { return cmp.Or(it.params["a"], it.params["r"]) }
+
+// reset returns the seconds for which that remainder holds. Draft 12 renamed t to w.
+func (it item) reset() string { return cmp.Or(it.params["w"], it.params["t"]) }
+
+// readIETF reads the RateLimit fields in each form that the drafts have had.
 func readIETF(clk clock) []gauge {
 	h := clk.header
 	policies, states := readItems(h, "Ratelimit-Policy"), readItems(h, "Ratelimit")
 
 	// The older forms give one unnamed state, and name policies by their quota.
 	unnamed := [fields]string{first(h, "Ratelimit-Limit"), first(h, "Ratelimit-Remaining"), first(h, "Ratelimit-Reset")}
-	named := make(map[string]map[string]string)
+	named := make(map[string]item)
 	for _, state := range states {
-		named[state.name] = state.params
+		named[state.name] = state
 		for field, key := range [...]string{"limit", "remaining", "reset"} {
 			if value, ok := state.params[key]; ok {
 				unnamed[field] = value
@@ -48,7 +56,7 @@ func readIETF(clk clock) []gauge {
 	for _, p := range policies {
 		state := named[p.name]
 		delete(named, p.name)
-		values := [fields]string{p.params["q"], state["r"], state["t"], p.params["w"]}
+		values := [fields]string{p.params["q"], state.remaining(), state.reset(), p.params["w"]}
 		if values[limitField] == "" {
 			values[limitField] = p.name
 			if quota := parseCount(p.name); quota > 0 && quota == parseCount(unnamed[limitField]) {
@@ -69,8 +77,8 @@ func readIETF(clk clock) []gauge {
 		}
 	}
 	for _, s := range states {
-		if state, ok := named[s.name]; ok && state["r"] != "" { // no limit to learn, but perhaps a wait
-			add(Requests, [fields]string{remainingField: state["r"], resetField: state["t"]})
+		if state, ok := named[s.name]; ok && state.remaining() != "" { // no limit to learn, but perhaps a wait
+			add(Requests, [fields]string{remainingField: state.remaining(), resetField: state.reset()})
 		}
 	}
 	if unnamed != [fields]string{} {
@@ -93,7 +101,7 @@ func readItems(h http.Header, name string) []item {
 				if key, value := cutUnquoted(part, '='); value != "" {
 					it.params[key] = strings.Trim(value, `"`)
 				} else {
-					it.name = strings.Trim(key, `"`)
+					it.name = strings.ToLower(strings.Trim(key, `"`))
 				}
 			}
 			items = append(items, it)

@@ -2,6 +2,7 @@ package dialect
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"testing"
 	"time"
@@ -107,6 +108,10 @@ func TestReadLimits(t *testing.T) {
 			},
 			[]Limit{{Requests, 100, 50, 0, 10 * sec, false, 3 * sec, sec, false}, {Concurrency, 4, 2, 0, 0, false, -1, 0, false}},
 		},
+		"IETF draft 12": {
+			Call{}, lines{`RateLimit-Policy: "Default";q=100;w=60, day;q=900;w=86400`, `RateLimit: default;a=50;w=30;c=1, "DAY";a=7`},
+			[]Limit{{Requests, 100, 50, 0, minute, false, 30 * sec, sec, false}, {Requests, 900, 7, 0, day, false, -1, 0, false}},
+		},
 		"IETF with two names": {
 			Call{}, lines{`RateLimit-Policy: "fixed window";"api";q=500;w=300`, `RateLimit: "api";r=499;t=9`},
 			[]Limit{{Requests, 500, 499, 0, 5 * minute, false, 9 * sec, sec, false}},
@@ -141,6 +146,11 @@ func TestReadLimits(t *testing.T) {
 			assert.Equal(t, tt.want, ReadLimits(nil, &tt.call, header(tt.header...), noon, noon.Add(2*sec)))
 		})
 	}
+}
+
+func TestDraft12NamesAWaitWithoutAPolicy(t *testing.T) {
+	h := header(`RateLimit: "minute";a=0;w=8, "day";a=9;w=900`)
+	assert.Equal(t, 8*sec, ReadVerdict(Call{}, http.StatusTooManyRequests, h, nil, noon).Wait)
 }
 
 func TestWindowFromReset(t *testing.T) {
