@@ -89,6 +89,10 @@ func Family(provider, model string) string {
 		return "Opus 4"
 	case "claude-sonnet-4-5", "claude-sonnet-4-6":
 		return "Sonnet 4"
+	case "claude-fable-5", "claude-fable-5-1":
+		return "Fable 5"
+	case "claude-mythos-5", "claude-mythos-5-1":
+		return "Mythos 5"
 	}
 	return ""
 }

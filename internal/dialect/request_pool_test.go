@@ -22,3 +22,13 @@ func TestAnOwnerKeepsTheRequestsProject(t *testing.T) {
 	assert.Equal(t, Scope{"o", "p"}, OwnerOf(&c, header("OpenAI-Organization: o")))
 	assert.Zero(t, OwnerOf(&c, header()), "what a request says is no proof")
 }
+
+func TestModelsThatAreLimitedTogether(t *testing.T) {
+	for model, family := range map[string]string{
+		"claude-fable-5": "Fable 5", "claude-fable-5-1": "Fable 5", "claude-fable-5-2": "",
+		"claude-mythos-5": "Mythos 5", "claude-mythos-5-1": "Mythos 5", "claude-mythos-5-2": "",
+	} {
+		assert.Equal(t, family, Family("anthropic", model), model)
+	}
+	assert.Empty(t, Family("bedrock", "claude-fable-5"))
+}
