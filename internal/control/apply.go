@@ -14,6 +14,7 @@ func (r *Rules) Apply(s *State, f *Feedback, out *store.Corrections) {
 	if f.Refused() {
 		out.Refused++
 	}
+	s.Allowances.Read(f.Allowances, f.Stamp.At) // a reserve is a setting, so it holds without learning
 	switch {
 	case !r.Learn:
 		onlyCall := f.Idle || f.Previous == 0 && f.InFlight == 1

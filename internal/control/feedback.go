@@ -23,6 +23,8 @@ type Report struct {
 	Limits     []dialect.Limit // from its headers
 	FromBody   int             // but for this many at the end, which an error's body states
 
+	Allowances []dialect.Allowance // from its headers; the caller must not change them afterwards
+
 	Judged     bool // Verdict is known
 	Verdict    dialect.Verdict
 	TimedOut   bool

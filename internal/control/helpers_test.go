@@ -74,7 +74,7 @@ func (p *pool) send() *Feedback {
 
 // reply ends an attempt.
 func (p *pool) reply(f *Feedback, verdict dialect.Verdict, limits ...dialect.Limit) {
-	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits, PassedOver: f.PassedOver}
+	f.Report = Report{Judged: true, Verdict: verdict, Release: true, HasHeaders: true, Limits: limits, PassedOver: f.PassedOver, Allowances: f.Allowances}
 	f.At, f.Latest, f.Latency = p.now(), p.stamp, p.traffic.Latency
 	f.UsualRate = p.observer.UsualRate(&p.stamp)
 	p.out = store.Corrections{}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/control/hidden"
 	"github.com/paceline-go/paceline/internal/control/stated"
+	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -24,14 +25,16 @@ type State struct {
 
 	hidden.Estimator // the limits that refusals have shown
 
-	Pause  Pause      `json:"pause,omitzero"`
-	Link   store.Link `json:"link,omitzero"`
-	Health Health     `json:"health,omitzero"`
+	Pause  Pause        `json:"pause,omitzero"`
+	Link   store.Link   `json:"link,omitzero"`
+	Health route.Health `json:"health,omitzero"`
 
 	stated.Limits // the limits that replies have stated
 
 	TokenRatio float64 `json:"ratio,omitzero"` // tokens charged for each one estimated
 	stated.Deduction
+
+	Allowances stated.Allowances `json:"allowances,omitzero"` // the windows of a subscription
 }
 
 // AdaptiveState is the part of a [State] that package adaptive works on.
@@ -81,8 +84,9 @@ func (s *State) Empty() bool { return *s == State{Updated: s.Updated} }
 // Expire forgets what has run out. Call it before any other use.
 func (s *State) Expire(now store.Time) {
 	if s.Updated != 0 && now.Sub(s.Updated) >= forgetAfter {
-		*s = State{Pause: s.Pause}
+		*s = State{Pause: s.Pause, Allowances: s.Allowances} // these name their own ends
 	}
+	s.Allowances.Expire(now)
 	if s.PenaltyUntil != 0 && now >= s.PenaltyUntil {
 		s.Penalty, s.PenaltyBase, s.PenaltyUntil = 0, 0, 0
 	}

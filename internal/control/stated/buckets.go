@@ -8,7 +8,7 @@ import (
 
 // The IDs of a quota's buckets are these plus its slot. They are part of the stored format.
 const (
-	EvenBucket   uint8 = 8  // spreads calls over a window
+	EvenBucket   uint8 = 8  // spreads calls over a short window; long ones have none
 	MirrorBucket uint8 = 16 // has the quota's level
 )
 
@@ -36,10 +36,10 @@ func (l *Limits) AppendBuckets(buckets []store.Quota, at *store.Stamp, traffic *
 // QuotaOf returns the quota that a bucket stands for, or nil. It is exact if
 // the bucket mirrors that quota, and does not just spread calls over it.
 func (l *Limits) QuotaOf(bucket uint8) (q *Quota, exact bool) {
-	switch slots := uint8(len(l.Quotas)); {
-	case bucket >= MirrorBucket && bucket < MirrorBucket+slots:
+	switch {
+	case bucket >= MirrorBucket && bucket < MirrorBucket+uint8(len(l.Quotas)):
 		return &l.Quotas[bucket-MirrorBucket], true
-	case bucket >= EvenBucket && bucket < EvenBucket+slots:
+	case bucket >= EvenBucket && bucket < EvenBucket+store.Units:
 		return &l.Quotas[bucket-EvenBucket], false
 	default:
 		return nil, false

@@ -54,7 +54,7 @@ func (q *Quota) startEvenPace(slot int, limit *dialect.Limit, r *Reply, out *sto
 // RefundEvenPaces gives back what a refused call took from each even pace. No reply
 // corrects those, as replies do the mirrors.
 func (l *Limits) RefundEvenPaces(cost *store.Cost, throttled bool, out *store.Corrections) {
-	for slot := range l.Quotas {
+	for slot := range store.Units {
 		unit := unitOf(slot)
 		refundedByEngine := unit != store.Requests && throttled
 		if l.Quotas[slot].Shape != Bucket && !refundedByEngine {

@@ -138,7 +138,7 @@ func (q *Quota) read(limit *dialect.Limit, fromBody bool, r *Reply, out *store.C
 	}
 	slot := slotOf(limit)
 	q.compare(limit, unitOf(slot), r)
-	if q.Shape == Sliding && !wasSliding {
+	if q.Shape == Sliding && !wasSliding && !q.long() {
 		q.startEvenPace(slot, limit, r, out)
 	}
 	q.correctMirror(slot, limit, changed, r, out)
