@@ -61,14 +61,15 @@ func packRequest(request *store.SyncRequest) []byte {
 	p := make(packer, 0, 384).id(uint64(request.Key)).
 		count(cmp.Or(f.Setting, f.Cap)).flag(f.Guess).count(totalOfAll(f)).
 		inFlight(request.InFlight).count(request.Queued).number(float64(request.Version)).number(float64(request.NewVersion)).
-		count(plan.Limit).count(cmp.Or(plan.Cap, store.NoCap)).count(plan.LowPriorityLimit).flag(plan.Lifted).time(plan.Paused).
+		count(plan.Limit).count(cmp.Or(plan.Cap, store.NoCap)).count(plan.LowPriorityLimit).count(plan.LowPriorityTotal).
+		flag(plan.Lifted).time(plan.Paused).
 		number(float64(request.Refused)).count(request.Waiting).
 		count(len(request.Demands)).count(len(plan.Buckets)).count(len(request.Settlements)).count(len(request.Observations))
 	for _, d := range request.Demands {
-		p = p.small(uint8(d.Priority)).flag(d.HasTotal).flag(d.HasSlot).cost(d.Cost)
+		p = p.small(uint8(d.Priority)).flag(d.HasTotal).flag(d.HasSlot).flag(d.Warm).flag(d.Overtakes).cost(d.Cost)
 	}
 	for _, q := range plan.Buckets {
-		p = p.small(q.ID).small(uint8(q.Unit)).flag(q.Waived).flag(q.Set).number(q.Capacity).number(q.Rate).number(float64(q.Period))
+		p = p.small(q.ID).small(uint8(q.Unit)).flag(q.Waived).flag(q.Set).number(q.Capacity).number(q.Rate).number(float64(q.Period)).number(q.Reserve)
 	}
 	for _, s := range request.Settlements {
 		p = p.small(s.Bucket).number(s.Amount)
@@ -103,6 +104,7 @@ type packedResult struct {
 	Stale                    bool
 	Obstacle                 store.Obstacle
 	Bucket                   uint8
+	Behind                   bool
 	Granted, Peers, InFlight uint32
 	Wait, Soonest            float64
 	Version, Epoch, Now      float64
@@ -124,7 +126,7 @@ func unpackResults(reply []byte, poll time.Duration, results []store.SyncResult)
 		results[i] = store.SyncResult{
 			Joined: joined, Repaired: repaired, FleetPeers: int(p.FleetPeers), Peers: int(p.Peers),
 			Stale: p.Stale, Version: uint64(p.Version), Granted: int(p.Granted),
-			Obstacle: p.Obstacle, Bucket: p.Bucket, Soonest: duration(p.Soonest),
+			Obstacle: p.Obstacle, Bucket: p.Bucket, Behind: p.Behind, Soonest: duration(p.Soonest),
 			Wait: min(duration(p.Wait), poll), // the script rounds that up
 			Stamp: store.Stamp{
 				Epoch: store.Time(p.Epoch), At: store.Time(p.Now),

@@ -19,7 +19,7 @@ import (
 var sources embed.FS
 
 var (
-	syncScript       = link("round", "bucket", "shortcut", "record", "fleet", "presence", "pool", "gate", "sync")
+	syncScript       = link("round", "bucket", "shortcut", "record", "fleet", "presence", "pool", "gate", "claims", "sync")
 	joinScript       = link("record", "fleet", "presence", "join")
 	leaveScript      = link("record", "fleet", "presence", "leave")
 	snapshotScript   = link("record", "fleet", "presence", "snapshot")

@@ -64,13 +64,13 @@ type Place struct {
 	Due      Time // when it has promised to be back; negative while it waits for a setting's bucket
 	Parked   bool // it waits to be woken, not for a time
 
-	Cost Cost // only in a Pool: of its first call
+	Cost Cost // only in a Pool: of its first call, with the Reserve that it must leave
 	Pool Key  // only in a Fleet: the pool of that call
 }
 
 // A Bucket is a [Quota] and how much of it is used.
 type Bucket struct {
-	Quota // as last described; Waived and Set are not kept
+	Quota // as last described; Waived, Reserve and Set are not kept
 
 	Debt     float64 // what it lacks to be full
 	Full     Time    // when Debt was last zero

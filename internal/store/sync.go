@@ -144,6 +144,7 @@ type Plan struct {
 	Cap int
 
 	LowPriorityLimit int  // a further bound on low and background calls together; 0 for none
+	LowPriorityTotal int  // they go only while fewer calls than this, of any priority, are in flight; 0 for none
 	Lifted           bool // the pool no longer runs on guesses
 	Paused           Time // nothing is granted before this
 	Buckets          []Quota
@@ -159,6 +160,10 @@ type Quota struct {
 	Period   time.Duration
 	Waived   bool // charge it, but do not wait for it
 
+	// Reserve is what a call must leave in the bucket. It differs between instances, so
+	// while the call waits, those behind it keep that for it as well as its cost.
+	Reserve float64
+
 	// Set marks an RPM or TPM that this instance's user set, as against one that the
 	// provider stated or that was inferred. It needs a Rate, and counts the calls of the
 	// instances with the same or a lower Rate. The store keeps a bucket for each distinct
@@ -171,6 +176,10 @@ type Quota struct {
 // settings. The IDs in a [Plan] are below it.
 const FirstSettingBucket uint8 = 32
 
+// PassingBucket, plus a [Unit], is the ID of the bucket that bounds what calls take by passing
+// larger ones. The store makes it when it is needed, so no [Plan] has it.
+const PassingBucket uint8 = 12
+
 // A Demand is a call that asks to be admitted.
 type Demand struct {
 	Priority Priority
@@ -180,6 +189,12 @@ type Demand struct {
 	// from a call in flight needs no other. It does not stand in line, where it
 	// could be behind calls that wait for its lender.
 	HasTotal, HasSlot bool
+
+	// Warm marks a call whose prompt is in the provider's cache, which expires while it waits.
+	Warm bool
+	// Overtakes marks a call that goes before the one for which its instance stands in line.
+	// The instance keeps its place when it is granted.
+	Overtakes bool
 }
 
 // A Settlement takes more from a bucket or, if negative, gives some back.
@@ -245,6 +260,9 @@ type SyncResult struct {
 	Obstacle      Obstacle
 	Bucket        uint8
 	Wait, Soonest time.Duration
+
+	// Behind is set for BucketDry if an instance of the same priority is ahead in line.
+	Behind bool
 
 	// Peers and FleetPeers count the instances that hold or want slots in the
 	// pool and in the fleet, this one always included.

@@ -70,9 +70,9 @@ end
 local function describe(pool, data, at, n)
   local quotas, planned, buckets = {}, {}, pool.buckets
   for i = 1, n do
-    local id, unit, waived, set, capacity, rate, period
-    id, unit, waived, set, capacity, rate, period, at = unpack('<BBBBddd', data, at)
-    quotas[i] = {id = id, unit = unit, waived = waived == 1, set = set == 1, capacity = capacity, rate = rate}
+    local id, unit, waived, set, capacity, rate, period, reserve
+    id, unit, waived, set, capacity, rate, period, reserve, at = unpack('<BBBBdddd', data, at)
+    quotas[i] = {id = id, unit = unit, waived = waived == 1, set = set == 1, capacity = capacity, rate = rate, reserve = reserve}
     if set == 1 then id = settingID(pool, quotas[i]) end
     local b = bucket(pool, id)
     if not b then

@@ -1,5 +1,6 @@
 -- The twin of internal/store/ledger/gate.go, which explains gates and tiers. A gate is a
--- table of a record, a limit, a lowPriorityLimit and, in the fleet, whether it is guessed.
+-- table of a record, a limit, a lowPriorityLimit and, in a pool, a lowPriorityTotal or, in the
+-- fleet, whether it is guessed.
 
 local GRACE = 250e3
 
@@ -85,6 +86,7 @@ end
 -- tiersOf lists a gate's tiers by rising limit.
 local function tiersOf(gate)
   local tiers = {newTier(gate.limit, gate.lowPriorityLimit)}
+  tiers[1].lowPriorityTotal = gate.lowPriorityTotal ~= 0 and gate.lowPriorityTotal
   local both = {survey(gate), (scan(gate, {gate.record.me}))}
   for _, bySetting in ipairs(both) do
     for setting in pairs(bySetting) do
@@ -166,6 +168,7 @@ local function allocate(gate, visit)
       local t = tiers[k]
       room = min(room, t.limit - t.use)
       if priority < NORMAL then room = min(room, t.lowPriorityLimit - t.low - t.background) end
+      if priority < NORMAL and t.lowPriorityTotal then room = min(room, t.lowPriorityTotal - t.use) end
       if priority == 0 then room = min(room, t.limit - floor(t.limit / 2) - t.background) end
       if room > 0 and (held + room - 1) * instances >= t.limit then -- no share is less than an even one
         t.share = t.share or fairShare(gate, tiers, k, priority)
@@ -184,25 +187,12 @@ local function allocate(gate, visit)
   end
 end
 
--- turn reports whether a free slot falls to this instance and, if priced, what
--- those ahead will cost.
-local function turn(gate, priced)
-  local me, mine = gate.record.me, false
-  local ahead, reserved, priority = {0, 0, 0, 0}, nil, nil
+-- turn reports whether a free slot falls to this instance, and lists the claims of those ahead.
+local function turn(gate)
+  local me, mine, ahead = gate.record.me, false, {}
   allocate(gate, function(r, room)
-    if reserved and r.place.priority ~= priority then
-      for unit = 1, 4 do ahead[unit] = ahead[unit] + reserved[unit] end
-      reserved = nil
-    end
     mine = r == me
-    if priced and not mine then
-      local n, c1, c2, c3, c4 = room - 1, unpack('<dddd', r.place.cost)
-      priority, reserved = r.place.priority, reserved or {0, 0, 0, 0}
-      ahead[1], ahead[2], ahead[3], ahead[4] = ahead[1] + c1, ahead[2] + c2, ahead[3] + c3, ahead[4] + c4
-      if n > 0 then
-        reserved[1], reserved[2], reserved[3], reserved[4] = reserved[1] + n * c1, reserved[2] + n * c2, reserved[3] + n * c3, reserved[4] + n * c4
-      end
-    end
+    if not mine then ahead[#ahead + 1] = {place = r.place, calls = r.place.priority > me.place.priority and room or 1} end
     return mine
   end)
   return mine, ahead

@@ -3,9 +3,9 @@
 -- KEYS: the fleet, the list of pools, the index, and the pool of each request that has one.
 -- ARGV: 2 the instance; then three for each request: itself, its query keys and identity, its new state.
 
-local INSTANCE, REQUEST = '<c8ddddIIIIIIII', '<c8IBIIIIIddIIIBddIIIII'
-local DEMAND, DEMAND_SIZE = '<BBBc32', 35
-local RESULT = '<BBBIIIddddddddddII'
+local INSTANCE, REQUEST = '<c8ddddIIIIIIII', '<c8IBIIIIIddIIIIBddIIIII'
+local DEMAND, DEMAND_SIZE = '<BBBBBc32', 37
+local RESULT = '<BBBBIIIddddddddddII'
 local QUERY_KEYS_SIZE = 32
 
 -- indexDue is store.IndexDue, for a pool that is used now.

@@ -24,7 +24,7 @@ local function shortcut()
   if not p or #p < POOL_HEAD_SIZE then return end
   local _, _, poolWall, now, epoch, used, version, t1, t2, t3, t4, refused, checked, poolRenewed, _,
     use1, use2, use3, bucketCount, users, at = unpack(POOL_HEAD, p)
-  local _, cap, guess, capOfAll, p1, p2, p3, poolQueued, known, newVersion, limit, poolCap, _, lifted, paused, newlyRefused, _,
+  local _, cap, guess, capOfAll, p1, p2, p3, poolQueued, known, newVersion, limit, poolCap, _, _, lifted, paused, newlyRefused, _,
     asked, quotas, settlements, observations, firstDemand = unpack(REQUEST, request)
   local poolFrom, elapsed = at + bucketCount * BUCKET_SIZE, max(0, wall - poolWall)
   now = now + elapsed
@@ -68,11 +68,11 @@ local function shortcut()
   local planned, corrections = describe(pool, request, firstDemand + asked * DEMAND_SIZE, quotas)
   observe(pool, request, settle(pool, request, corrections, settlements), observations)
   for n = 0, asked - 1 do
-    local priority, hasTotal, hasSlot, c1, c2, c3, c4 = unpack('<BBBdddd', request, firstDemand + n * DEMAND_SIZE)
+    local priority, hasTotal, hasSlot, c1, c2, c3, c4 = unpack('<BBBxxdddd', request, firstDemand + n * DEMAND_SIZE)
     if priority < NORMAL or hasTotal + hasSlot > 0 then return end
     local cost = {c1, c2, c3, c4}
     for _, b in ipairs(planned) do
-      if not b.quota.waived and shortfall(b, now, 0, cost[b.unit + 1]) > 0 then return end
+      if not b.quota.waived and shortfall(b, now, 0, cost[b.unit + 1] + b.quota.reserve) > 0 then return end
       b.debt = b.debt + cost[b.unit + 1]
     end
     t1, t2, t3, t4, used = t1 + c1, t2 + c2, t3 + c3, t4 + c4, wall
@@ -98,7 +98,7 @@ local function shortcut()
       fleetNow + timeout)
     .. sub(f, inFleet + FLEET_ROW_SIZE))
   return '\0\0'
-    .. pack(RESULT, 0, 0, 0, asked, poolPeers, use1 + use2 + use3, 0, 0, version, epoch, now, refused, t1, t2, t3, t4, fleetPeers, 0)
+    .. pack(RESULT, 0, 0, 0, 0, asked, poolPeers, use1 + use2 + use3, 0, 0, version, epoch, now, refused, t1, t2, t3, t4, fleetPeers, 0)
 end
 
 local quick = #ARGV == 5 and KEYS[4] and shortcut()

@@ -45,10 +45,11 @@ if timeout > fleet.timeout then fleet.timeout, fleet.renewed = timeout, 0 end
 
 -- The request in progress, and its result.
 local request, key, cap, guess, capOfAll, p1, p2, p3, poolQueued, version, newVersion, limit, poolCap, lowPriorityLimit,
-  lifted, paused, refused, waiting, asked, quotas, settlements, observations, firstDemand
+  lowPriorityTotal, lifted, paused, refused, waiting, asked, quotas, settlements, observations, firstDemand
 local pool, inPool, poolGate, fleetGate
 local planned -- the buckets of its plan
-local granted, obstacle, dry, wait, soonest
+local granted, obstacle, dry, wait, soonest, behind
+local keptPlace -- the one from before the request, while all that it is granted overtakes the call in line
 
 -- sweep drops dead instances, if that is due, and reports whether there were any.
 local function sweep()
@@ -84,28 +85,30 @@ local function fleetPlace(place)
   return {waiting = place.waiting, priority = place.priority, parked = false, due = fleet.now, ticket = place.ticket, pool = key}
 end
 
--- aheadForSetting returns how much of a setting's bucket those before this instance wait for.
+-- aheadForSetting lists the claims of those before this instance that wait for a setting's bucket.
 local function aheadForSetting(b)
-  local ahead = 0
+  local ahead = {}
   for i = 1, #pool.rows do
     local place = row(pool, i).place
     if place.waiting == 0 or not before(place, inPool.place) then break end
     if place.due < 0 and -place.due % 256 == b.id and pool.now <= GRACE - place.due then
-      ahead = ahead + unpack('<d', place.cost, 1 + 8 * b.unit)
+      ahead[#ahead + 1] = {place = place, calls = 1}
     end
   end
   return ahead
 end
 
--- checkBuckets looks at the buckets of settings or, given the cost of the calls ahead in the
+-- checkBuckets looks at the buckets of settings or, given the claims of those ahead in the
 -- pool's line, at the others. It puts the one with the longest wait, if any, in the result.
 local function checkBuckets(demand, aheadInLine)
   for _, b in ipairs(planned) do
     if not b.quota.waived and (b.id >= FIRST_SETTING) == (aheadInLine == nil) then
-      local ahead, cost = 0, demand.cost[b.unit + 1]
-      if not demand.hasTotal then ahead = aheadInLine and aheadInLine[b.unit + 1] or aheadForSetting(b) end
-      local lack = shortfall(b, pool.now, ahead, cost)
-      if lack > wait then dry, wait, soonest = b, lack, shortfall(b, pool.now, 0, cost) end
+      local ahead = aheadInLine or demand.hasTotal and {} or aheadForSetting(b)
+      local lack = claims.waitFor(pool, b, demand, ahead)
+      if lack > wait then
+        dry, wait, soonest = b, lack, shortfall(b, pool.now, 0, demand.cost[b.unit + 1] + b.quota.reserve)
+        behind = #ahead > 0 and ahead[#ahead].place.priority == demand.priority
+      end
     end
   end
 end
@@ -118,7 +121,8 @@ local function try(demand)
     ticket = fleet.tickets
   end
   inPool.place = {
-    waiting = max(1, waiting - granted), priority = demand.priority, parked = false, due = pool.now, ticket = ticket, cost = demand.packed,
+    waiting = max(1, waiting - granted), priority = demand.priority, parked = false, due = pool.now, ticket = ticket,
+    cost = claims.needOf(demand, planned),
   }
   if pool.now < paused then
     wait, soonest = paused - pool.now, paused - pool.now
@@ -132,7 +136,7 @@ local function try(demand)
   if demand.hasTotal then
     ok, ahead = demand.hasSlot or hasFreeSlot(poolGate), {}
   else
-    ok, ahead = turn(poolGate, #planned > 0)
+    ok, ahead = turn(poolGate)
   end
   if not ok then return POOL_FULL end
 
@@ -143,13 +147,13 @@ local function try(demand)
   -- An instance has one place in the fleet's line, for the best of its pools.
   local other = inFleet.place
   inFleet.place = fleetPlace(inPool.place)
-  ok = turn(fleetGate, false)
+  ok = turn(fleetGate)
   if other.waiting > 0 and other.pool ~= key and (ok or before(other, inFleet.place)) then inFleet.place = other end
   return ok and CLEAR or FLEET_FULL
 end
 
 local function leaveLines()
-  inPool.place = NOWHERE
+  inPool.place = keptPlace or NOWHERE
   if inFleet.place.pool == key then inFleet.place = NOWHERE end
 end
 
@@ -166,8 +170,10 @@ local function grant(demand)
   end
   inPool.queued, inFleet.queued = max(0, inPool.queued - 1), max(0, inFleet.queued - 1)
   for _, b in ipairs(planned) do b.debt = b.debt + demand.cost[b.unit + 1] end
+  claims.chargePassing(pool, demand)
   for unit = 1, 4 do pool.taken[unit] = pool.taken[unit] + demand.cost[unit] end
   pool.used, granted = wall, granted + 1
+  keptPlace = demand.overtakes and keptPlace
   leaveLines() -- its next call takes a new ticket, so instances take turns
 end
 
@@ -200,9 +206,13 @@ end
 
 -- admit grants calls until one is stopped, and leaves the instance in line for it.
 local function admit()
+  keptPlace = asked > 0 and inPool.place
   while granted < asked do
-    local priority, hasTotal, hasSlot, packed = unpack(DEMAND, request, firstDemand + granted * DEMAND_SIZE)
-    local demand = {priority = priority, hasTotal = hasTotal == 1, hasSlot = hasSlot == 1, packed = packed, cost = {unpack('<dddd', packed)}}
+    local priority, hasTotal, hasSlot, warm, overtakes, packed = unpack(DEMAND, request, firstDemand + granted * DEMAND_SIZE)
+    local demand = {
+      priority = priority, hasTotal = hasTotal == 1, hasSlot = hasSlot == 1, warm = warm == 1, overtakes = overtakes == 1,
+      cost = {unpack('<dddd', packed)}, passing = {},
+    }
     obstacle = try(demand)
     if obstacle == CLEAR then
       grant(demand)
@@ -262,8 +272,8 @@ end
 -- syncPool runs the n'th request on its pool. It returns the result, and whether the
 -- fleet's line may have moved.
 local function syncPool(n)
-  poolGate = {record = pool, limit = limit, lowPriorityLimit = lowPriorityLimit}
-  granted, obstacle, dry, wait, soonest = 0, CLEAR, nil, 0, 0
+  poolGate = {record = pool, limit = limit, lowPriorityLimit = lowPriorityLimit, lowPriorityTotal = lowPriorityTotal}
+  granted, obstacle, dry, wait, soonest, behind = 0, CLEAR, nil, 0, 0, false
   local lastUsed = pool.used
   advancePool(pool, fleet)
   if pool.epoch == 0 then
@@ -285,7 +295,7 @@ local function syncPool(n)
   end
 
   local held, taken, state = pool.held, pool.taken, stale and call('HGET', pool.key, 'knowledge') or ''
-  local result = pack(RESULT, stale and 1 or 0, obstacle, dry and dry.quota.id or 0, granted, peers(poolGate),
+  local result = pack(RESULT, stale and 1 or 0, obstacle, dry and dry.quota.id or 0, behind and 1 or 0, granted, peers(poolGate),
     held[1] + held[2] + held[3], wait, soonest, pool.version, pool.epoch, pool.now, pool.refused,
     taken[1], taken[2], taken[3], taken[4], peers(fleetGate), #state) .. state
   if inPool.held[1] + inPool.held[2] + inPool.held[3] + inPool.queued + inPool.place.waiting > 0 then put(pool, inPool) end
@@ -297,14 +307,14 @@ local replies, poolsDone = {''}, 0
 for n = 1, requests do
   request = ARGV[3 * n]
   key, cap, guess, capOfAll, p1, p2, p3, poolQueued, version, newVersion, limit, poolCap, lowPriorityLimit,
-    lifted, paused, refused, waiting, asked, quotas, settlements, observations, firstDemand = unpack(REQUEST, request)
+    lowPriorityTotal, lifted, paused, refused, waiting, asked, quotas, settlements, observations, firstDemand = unpack(REQUEST, request)
   if n > 1 then wasInFleet = digest(inFleet, fleet.now) end
   inFleet.limit, inFleet.guess = cap, guess == 1
   fleetGate = {record = fleet, limit = capOfAll, lowPriorityLimit = 0, guessed = guess == 1}
   local moved = true
   if key == NO_KEY then
     sweep()
-    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), 0)
+    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), 0)
   else
     poolsDone = poolsDone + 1
     pool = pools[poolsDone]

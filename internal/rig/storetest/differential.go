@@ -74,11 +74,13 @@ func (g *game) newPlayer() *player {
 
 func (g *game) plan() store.Plan {
 	plan := store.Plan{Limit: pick(g.Rand, 1, 2, 4, 7, 4096), LowPriorityLimit: pick(g.Rand, 0, 0, 1, 3), Lifted: g.oneIn(3)}
+	plan.LowPriorityTotal = pick(g.Rand, 0, 0, 0, 2, 5)
 	for unit := range store.Unit(store.Units) {
 		if !g.oneIn(3) {
 			continue
 		}
 		q := store.Quota{ID: uint8(unit), Unit: unit, Capacity: 200 + 2000*g.Float64(), Waived: g.oneIn(8)}
+		q.Reserve = pick(g.Rand, 0, 0, 1, q.Capacity/4)
 		if unit == store.Requests {
 			q.Capacity /= 200
 		}
@@ -155,6 +157,7 @@ func (g *game) changeCalls(in *player, p *pool) {
 	if len(s.queue) < 6 {
 		want := store.Demand{Priority: pick(g.Rand, store.Normal, store.Priority(g.IntN(5))), HasTotal: g.oneIn(12)}
 		want.HasSlot = want.HasTotal && g.oneIn(2)
+		want.Warm, want.Overtakes = g.oneIn(3), g.oneIn(3)
 		want.Cost = store.Cost{1, 500 * g.Float64(), float64(g.IntN(300)), pick(g.Rand, 0, 0.1, 3000)}
 		in.enqueue(p, g.IntN(4), want)
 	}

@@ -47,6 +47,7 @@ func Run(t *testing.T, newHarness func(t *testing.T) Harness) {
 		{"turns", turnChecks},
 		{"wake-ups", wakeChecks},
 		{"buckets", bucketChecks},
+		{"claims", claimChecks},
 		{"settings", settingChecks},
 		{"steps", stepChecks},
 		{"rounds", roundChecks},

@@ -42,7 +42,7 @@ func describe(p *store.Pool, quotas []store.Quota) {
 		if q.Period > 0 && b.Period == 0 {
 			b.Reset = p.Now.Add(q.Period)
 		}
-		q.Waived, q.Set = false, false
+		q.Waived, q.Set, q.Reserve = false, false, 0
 		b.Quota = q
 	}
 }

@@ -20,6 +20,7 @@ type gate struct {
 	now              store.Time
 	limit            int
 	lowPriorityLimit int // as in store.Plan
+	lowPriorityTotal int // likewise
 
 	// In the fleet, guessed totals and set ones do not count each other's instances,
 	// so each kind has a gate of its own.
@@ -30,6 +31,7 @@ type gate struct {
 type tier struct {
 	limit            int
 	lowPriorityLimit int
+	lowPriorityTotal int
 	use              store.InFlight
 
 	// For the priority that allocate has reached.
@@ -38,7 +40,7 @@ type tier struct {
 }
 
 func poolGate(p *store.Pool, plan *store.Plan) gate {
-	return gate{rows: p.Rows, now: p.Now, limit: plan.Limit, lowPriorityLimit: plan.LowPriorityLimit}
+	return gate{rows: p.Rows, now: p.Now, limit: plan.Limit, lowPriorityLimit: plan.LowPriorityLimit, lowPriorityTotal: plan.LowPriorityTotal}
 }
 
 func fleetGate(f *store.Fleet, usage *store.FleetUsage) gate {
@@ -69,7 +71,7 @@ func (g *gate) inFlight(r *store.Row) *store.InFlight {
 // tiers appends the gate's tiers to an empty buffer, by rising limit. The last one
 // counts everybody.
 func (g *gate) tiers(tiers []tier) []tier {
-	tiers = append(tiers, tier{limit: g.limit, lowPriorityLimit: g.lowPriorityLimit})
+	tiers = append(tiers, tier{limit: g.limit, lowPriorityLimit: g.lowPriorityLimit, lowPriorityTotal: g.lowPriorityTotal})
 	for i := range g.rows {
 		r := &g.rows[i]
 		setting, at := g.setting(r), g.tierOf(tiers, r)
@@ -110,6 +112,9 @@ func (t *tier) priorityRoom(priority store.Priority) int {
 		limit = min(limit, t.lowPriorityLimit)
 	}
 	room := limit - t.use[store.Low] - t.use[store.Background]
+	if t.lowPriorityTotal > 0 {
+		room = min(room, t.lowPriorityTotal-t.use.Total())
+	}
 	if priority == store.Background {
 		room = min(room, t.limit-t.limit/2-t.use[store.Background])
 	}
@@ -188,8 +193,8 @@ func (g *gate) inLine(r *store.Row) bool {
 // allocate works out who in line would get the free slots, without granting any: by
 // priority, and within a priority one each by ticket. What a priority could use beyond
 // that is reserved before the next gets any. It calls visit for each row that gets a
-// slot, with the cost of the calls ahead of it, until visit returns false.
-func (g *gate) allocate(visit func(r *store.Row, ahead store.Cost) bool) {
+// slot, with how many it could use, until visit returns false.
+func (g *gate) allocate(visit func(r *store.Row, room int) bool) {
 	line := make([]*store.Row, 0, 16)
 	for i := range g.rows {
 		if r := &g.rows[i]; g.inLine(r) {
@@ -202,11 +207,9 @@ func (g *gate) allocate(visit func(r *store.Row, ahead store.Cost) bool) {
 	slices.SortFunc(line, func(a, b *store.Row) int { return order(&a.Place, &b.Place) })
 
 	tiers := g.tiers(make([]tier, 0, 4))
-	var ahead, reserved store.Cost
 	for i, r := range line {
 		priority := r.Place.Priority
 		if i > 0 && priority != line[i-1].Place.Priority {
-			ahead, reserved = add(ahead, reserved, 1), store.Cost{}
 			for k := range tiers {
 				t := &tiers[k]
 				t.use[store.Normal] += t.reserved
@@ -217,15 +220,13 @@ func (g *gate) allocate(visit func(r *store.Row, ahead store.Cost) bool) {
 		if room <= 0 {
 			continue
 		}
-		if !visit(r, ahead) {
+		if !visit(r, room) {
 			return
 		}
 		for k := g.tierOf(tiers, r); k < len(tiers); k++ {
 			tiers[k].use[priority.Class()]++
 			tiers[k].reserved += room - 1
 		}
-		ahead = add(ahead, r.Place.Cost, 1)
-		reserved = add(reserved, r.Place.Cost, float64(room-1))
 	}
 }
 
@@ -246,10 +247,17 @@ func (g *gate) room(tiers []tier, r *store.Row) int {
 	return room
 }
 
-// turn reports whether a free slot falls to me, and what those ahead will cost.
-func (g *gate) turn(me *store.Row) (ahead store.Cost, mine bool) {
-	g.allocate(func(r *store.Row, cost store.Cost) bool {
-		ahead, mine = cost, r == me
+// turn reports whether a free slot falls to me, and appends the claims of those ahead.
+func (g *gate) turn(me *store.Row, ahead []claim) (_ []claim, mine bool) {
+	g.allocate(func(r *store.Row, room int) bool {
+		switch {
+		case r == me:
+			mine = true
+		case r.Place.Priority > me.Place.Priority:
+			ahead = append(ahead, claim{&r.Place, room})
+		default:
+			ahead = append(ahead, claim{&r.Place, 1})
+		}
 		return !mine
 	})
 	return ahead, mine

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"math"
+	"slices"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -53,14 +54,15 @@ func dueAndBucket(place *store.Place) (due store.Time, id uint8) {
 	return -place.Due, uint8(-place.Due & math.MaxUint8)
 }
 
-// aheadForSetting returns how much of a setting's bucket those before me wait for.
-func aheadForSetting(p *store.Pool, b *store.Bucket, me *store.Place) (ahead float64) {
+// aheadForSetting appends the claims of those before me that wait for a setting's bucket.
+func aheadForSetting(p *store.Pool, b *store.Bucket, me *store.Place, ahead []claim) []claim {
 	for i := range p.Rows {
 		place := &p.Rows[i].Place
 		due, id := dueAndBucket(place)
 		if id == b.ID && p.Now <= due.Add(Grace) && order(place, me) < 0 {
-			ahead += place.Cost[b.Unit]
+			ahead = append(ahead, claim{place, 1})
 		}
 	}
+	slices.SortFunc(ahead, func(a, b claim) int { return order(a.Place, b.Place) })
 	return ahead
 }

@@ -21,6 +21,9 @@ type turn struct {
 
 	before store.Row // the instance's row in the pool before the request
 	dry    uint8     // the ID of the setting's bucket that stopped it, or 0
+
+	keepsPlace bool                     // it asks for calls, and all that were granted have overtaken the one in line
+	passing    [store.Units]store.Quota // of the demand in hand, in each unit in which it passes others
 }
 
 // open records what the instance holds in the pool and stores any new state. It
@@ -81,6 +84,7 @@ func (t *turn) fleetGate() gate { return fleetGate(t.fleet, &t.request.Fleet) }
 // admit grants demands until one is stopped, and leaves the instance in line for it.
 func (t *turn) admit() {
 	result := t.result
+	t.keepsPlace = len(t.request.Demands) > 0
 	for result.Granted < len(t.request.Demands) {
 		demand := &t.request.Demands[result.Granted]
 		result.Obstacle = t.try(demand)
@@ -111,8 +115,9 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 	}
 	inPool.Place = store.Place{
 		Waiting: max(1, request.Waiting-result.Granted), Priority: demand.Priority,
-		Ticket: inPool.Place.Ticket, Due: p.Now, Cost: demand.Cost,
+		Ticket: inPool.Place.Ticket, Due: p.Now, Cost: needOf(demand, request.Plan.Buckets),
 	}
+	clear(t.passing[:])
 
 	if p.Now < request.Plan.Paused {
 		result.Wait = request.Plan.Paused.Sub(p.Now)
@@ -121,9 +126,7 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 	}
 
 	// Settings come first, so that no slot is kept for a call that they hold back.
-	driest := t.checkBuckets(demand, true, func(b *store.Bucket) float64 {
-		return aheadForSetting(p, b, &inPool.Place)
-	})
+	driest := t.checkBuckets(demand, true, nil)
 	if driest != nil {
 		t.dry = driest.ID
 		return store.BucketDry
@@ -131,19 +134,19 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 
 	var (
 		gate  = t.poolGate()
-		ahead store.Cost
+		ahead []claim
 		ok    bool
 	)
 	if demand.HasTotal {
 		ok = demand.HasSlot || gate.hasFreeSlot(inPool)
 	} else {
-		ahead, ok = gate.turn(inPool)
+		ahead, ok = gate.turn(inPool, make([]claim, 0, 16))
 	}
 	if !ok {
 		return store.PoolFull
 	}
 
-	driest = t.checkBuckets(demand, false, func(b *store.Bucket) float64 { return ahead[b.Unit] })
+	driest = t.checkBuckets(demand, false, ahead)
 	if driest != nil {
 		return store.BucketDry
 	}
@@ -153,22 +156,22 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 	return t.tryTotal(inPool, inFleet)
 }
 
-// checkBuckets looks at the buckets of settings, or else at the others. It returns the
-// one that the demand must wait for longest, if any, and puts that wait in the result.
-func (t *turn) checkBuckets(demand *store.Demand, settings bool, aheadIn func(*store.Bucket) float64) (driest *store.Bucket) {
+// checkBuckets looks at the buckets of settings, or else at the others, given those ahead in
+// the pool's line. It returns the one that the demand must wait for longest, if any, and
+// puts that wait in the result.
+func (t *turn) checkBuckets(demand *store.Demand, settings bool, ahead []claim) (driest *store.Bucket) {
 	p, result := t.pool, t.result
 	for q, b := range planned(p, t.request.Plan.Buckets) {
 		if q.Waived || b.IsSetting() != settings {
 			continue
 		}
-		ahead, cost := 0.0, demand.Cost[b.Unit]
-		if !demand.HasTotal {
-			ahead = aheadIn(b)
+		if settings && !demand.HasTotal {
+			ahead = aheadForSetting(p, b, &t.inPool.Place, ahead[:0])
 		}
-		wait := shortfall(b, p.Now, ahead, cost)
-		if wait > result.Wait {
+		if wait := t.waitFor(b, q.Reserve, demand, ahead); wait > result.Wait {
 			driest = b
-			result.Bucket, result.Wait, result.Soonest = q.ID, wait, shortfall(b, p.Now, 0, cost)
+			result.Bucket, result.Wait, result.Soonest = q.ID, wait, shortfall(b, p.Now, 0, demand.Cost[b.Unit]+q.Reserve)
+			result.Behind = len(ahead) > 0 && ahead[len(ahead)-1].Priority == demand.Priority
 		}
 	}
 	return driest
@@ -180,7 +183,7 @@ func (t *turn) tryTotal(inPool, inFleet *store.Row) store.Obstacle {
 	other := inFleet.Place
 	inFleet.Place = fleetPlace(inPool.Place, t.request.Key, t.fleet.Now)
 	gate := t.fleetGate()
-	_, ok := gate.turn(inFleet)
+	_, ok := gate.turn(inFleet, make([]claim, 0, 16))
 	if other.Waiting > 0 && other.Pool != t.request.Key && (ok || order(&other, &inFleet.Place) < 0) {
 		inFleet.Place = other
 	}
@@ -210,13 +213,19 @@ func (t *turn) grant(demand *store.Demand) {
 	for _, b := range planned(p, plan.Buckets) {
 		b.Debt += demand.Cost[b.Unit]
 	}
+	t.chargePassing(demand)
 	p.Taken, p.Used = add(p.Taken, demand.Cost, 1), p.Wall
 	t.result.Granted++
+	t.keepsPlace = t.keepsPlace && demand.Overtakes
 	t.leaveLines() // its next call takes a new ticket, so instances take turns
 }
 
+// leaveLines gives up the instance's places, unless it is still to keep the one in the pool.
 func (t *turn) leaveLines() {
 	t.inPool.Place = store.Place{}
+	if t.keepsPlace {
+		t.inPool.Place = t.before.Place
+	}
 	if t.inFleet.Place.Pool == t.request.Key {
 		t.inFleet.Place = store.Place{}
 	}
@@ -280,7 +289,7 @@ func (t *turn) wakePool(wakes []Wake) []Wake {
 		return wakes
 	}
 	gate, key := t.poolGate(), t.request.Key
-	gate.allocate(func(r *store.Row, _ store.Cost) bool {
+	gate.allocate(func(r *store.Row, _ int) bool {
 		if !r.Place.Parked || r.ID == t.request.ID {
 			return true
 		}
@@ -308,7 +317,7 @@ func (t *turn) wakeFleet(wakes []Wake) []Wake {
 	self := Wake{t.request.ID, t.request.Key}
 	for _, guess := range [...]bool{false, true} {
 		gate := fleetGate(t.fleet, &store.FleetUsage{Guess: guess})
-		gate.allocate(func(r *store.Row, _ store.Cost) bool {
+		gate.allocate(func(r *store.Row, _ int) bool {
 			wake := Wake{r.ID, r.Place.Pool}
 			if r.Place.Parked && wake != self {
 				r.Place.Parked, r.Place.Due = false, t.fleet.Now
