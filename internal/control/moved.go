@@ -3,16 +3,13 @@ package control
 import (
 	"github.com/paceline-go/paceline/internal/bitmap"
 	"github.com/paceline-go/paceline/internal/route"
-	"github.com/paceline-go/paceline/internal/store"
 )
 
 // These have moved. New code uses their own packages.
 type (
-	Bitmap      = bitmap.Bitmap     // see package bitmap
-	Corrections = store.Corrections // see package store
-	Health      = route.Health      // see package route
-	Outage      = route.Outage      // see package route
-	Link        = store.Link        // see package store
+	Bitmap = bitmap.Bitmap // see package bitmap
+	Health = route.Health  // see package route
+	Outage = route.Outage  // see package route
 )
 
 // These have moved too.

@@ -19,7 +19,7 @@ const (
 const coldCalls = 10
 
 // Plan works out the limits of a pool whose counters are at. It reuses the memory of plan.
-func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m interface{ Recent() *stated.Traffic }) {
+func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, traffic *stated.Traffic) {
 	now, bounds := at.At, r.Bounds(s, at)
 	limits := r.Limits(s, bounds, now)
 	*plan = store.Plan{
@@ -45,7 +45,7 @@ func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, m interface{ R
 	if pace := r.paceQuota(s, at); pace.Rate > 0 {
 		plan.Buckets = append(plan.Buckets, pace)
 	}
-	plan.Buckets = s.AppendBuckets(plan.Buckets, at, m.Recent())
+	plan.Buckets = s.AppendBuckets(plan.Buckets, at, traffic)
 }
 
 // unlearned is the state of a pool that knows nothing. It is never written to.

@@ -45,6 +45,3 @@ func (l *Limits) QuotaOf(bucket uint8) (q *Quota, exact bool) {
 		return nil, false
 	}
 }
-
-// Recent returns t.
-func (t *Traffic) Recent() *Traffic { return t }
