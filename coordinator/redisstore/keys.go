@@ -15,6 +15,7 @@ type keys struct {
 	index        string
 	origins      string
 	pool         string   // lacks the pool's Key
+	rate         string   // lacks the rate's Key
 	queue        []string // all that the queue's scripts use
 	spending     string   // lists the records of spending, whose keys start with it and a colon
 }
@@ -25,7 +26,7 @@ func newKeys(prefix string) keys {
 	tag := "{" + url.PathEscape(prefix) + "}:"
 	return keys{
 		fleet: tag + "fleet", pools: tag + "pools", index: tag + "index", pool: tag + "pool:", origins: tag + "origins",
-		queue: []string{tag + "fleet", tag + "tasks", tag + "pending", tag + "claims"}, spending: tag + "spending",
+		queue: []string{tag + "fleet", tag + "tasks", tag + "pending", tag + "claims"}, spending: tag + "spending", rate: tag + "rate:",
 	}
 }
 

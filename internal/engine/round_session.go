@@ -37,6 +37,7 @@ type session struct {
 
 	mu         sync.Mutex
 	models     []string
+	waits      []store.Wait
 	joined     bool // the store in use knows the instance as it is now
 	contacted  bool // the store may know it at all
 	seq        uint64
@@ -129,6 +130,17 @@ func (s *session) setModels(names []string) {
 	}
 }
 
+// setWaits reports whether it has changed the registration.
+func (s *session) setWaits(waits []store.Wait) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if slices.Equal(waits, s.waits) {
+		return false
+	}
+	s.waits, s.joined = waits, false
+	return true
+}
+
 // storeTimeout bounds a call to the store. It is a little over the lock timeout, so that a
 // store which has its own words for that gets to say them.
 func (c *Config) storeTimeout() time.Duration { return c.LockTimeout + c.LockTimeout/20 }
@@ -153,7 +165,7 @@ func (s *session) member() store.Member {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	member := s.config.Member
-	member.Models = s.models
+	member.Models, member.Waits = s.models, s.waits
 	return member
 }
 

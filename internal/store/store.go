@@ -60,6 +60,7 @@ type Store interface {
 
 	Queue
 	Origins
+	Rates
 	Spending
 
 	// Close frees what the Store opened for itself, once all have left.
@@ -101,6 +102,16 @@ type Member struct {
 	Dir     string    `json:"dir"`
 	Started time.Time `json:"started"`
 	Models  []string  `json:"models"` // used lately, as "provider/model"
+
+	// Waits lists the calls that wait before they reach a pool, which no row counts.
+	Waits []Wait `json:"waits,omitempty"`
+}
+
+// A Wait counts an instance's calls that wait for one budget or rate.
+type Wait struct {
+	Limit string `json:"limit"` // "budget" or "rate"
+	Name  string `json:"name"`  // empty for all those that are not listed
+	Calls int    `json:"calls"`
 }
 
 // A Snapshot is a copy of the shared state.

@@ -56,6 +56,7 @@ func Run(t *testing.T, newHarness func(t *testing.T) Harness) {
 		{"latest", latestChecks},
 		{"queue", queueChecks},
 		{"origins", originChecks},
+		{"rates", rateChecks},
 		{"spending", spendingChecks},
 	} {
 		t.Run(group.name, func(t *testing.T) {

@@ -41,6 +41,8 @@ func (s *Store) Prune(ctx context.Context) error {
 			} else {
 				pools++
 			}
+		case entry.Name() == ratesName:
+			err = s.pruneRates(ctx)
 		case suffix == poolSuffix+draftSuffix:
 			// Drafts are written under the lock, so this one's writer was killed.
 			err = s.locked(ctx, false, func() error {

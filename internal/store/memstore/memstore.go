@@ -27,6 +27,7 @@ type Store struct {
 	members map[store.ID]member
 	pruned  store.Time
 	tasks   taskbook.Book[string]
+	rates   rates
 
 	accounts map[store.RecordName]accounting.Account
 	days     map[store.RecordName]accounting.Day
@@ -194,6 +195,7 @@ func (s *Store) Prune(context.Context) error {
 		return nil
 	}
 	s.pruned = wall
+	s.rates.prune(wall)
 	clear(s.latest)
 	for key, p := range s.pools {
 		ledger.AdvancePool(&p.Pool, &s.fleet, wall)
