@@ -56,7 +56,7 @@ func (t *Table) parse(path string, typed []byte) error {
 		case "routes":
 			p.secret = true
 			defer func() { p.secret = false }()
-			return p.list(p.route)
+			return p.routes()
 		}
 		return p.errorf(`unknown key; want "hosts", "limits", "prices", "budgets", "routes" or "shared"`)
 	})
