@@ -65,6 +65,7 @@ func (c *call) receive(x *exchange, original *http.Response) outcome {
 	resp := &b.resp
 	x.ahead.Source, m.left = x, resp.ContentLength
 	m.news.Time = now
+	m.news.Allowances = dialect.ReadAllowances(resp.Header, m.permit.Admitted(), now)
 	refused := resp.StatusCode >= http.StatusBadRequest
 	if refused || c.pinned || !c.about.MaybeLong { // or the figures may be another lane's, and nothing tells
 		m.news.HasHeaders = true
