@@ -3,7 +3,9 @@ package paceline
 import (
 	"cmp"
 	"context"
+	"time"
 
+	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/resolver"
@@ -51,7 +53,7 @@ func WithAtMostOnce(ctx context.Context) context.Context {
 func WithBudget(ctx context.Context, budget resolver.Budget) context.Context {
 	b, err := spend.NewBudget(budget.Name, budget.Dollars, int64(budget.Tokens), spend.Period(budget.Per))
 	return labels.With(ctx, func(l *labels.Labels) {
-		l.Budgets, l.BadBudget = spend.Nest(l.Budgets, b), cmp.Or(l.BadBudget, err)
+		l.Budgets, l.Invalid = spend.Nest(l.Budgets, b), cmp.Or(l.Invalid, err)
 	})
 }
 
@@ -60,4 +62,32 @@ func WithBudget(ctx context.Context, budget resolver.Budget) context.Context {
 // if a limit on tokens binds, and otherwise by calls. Calls without one are a tenant too.
 func WithTenant(ctx context.Context, id string) context.Context {
 	return labels.With(ctx, func(l *labels.Labels) { l.Tenant = id })
+}
+
+// WithRate returns a context whose requests and permits are held to a rate, as well as to any
+// that ctx has. If the rate is not valid, each fails with an error that says why.
+func WithRate(ctx context.Context, rate resolver.Rate) context.Context {
+	r, err := engine.NewRate(rate.Name, rate.RPM, rate.TPM, rate.Burst)
+	return labels.With(ctx, func(l *labels.Labels) {
+		l.Rates, l.Invalid = engine.NestRates(l.Rates, r), cmp.Or(l.Invalid, err)
+	})
+}
+
+// WithQueueTimeout returns a context whose requests and permits each wait at most d in all
+// before their first attempt: for rates, budgets, pools and breakers. Unlike a deadline, it
+// bounds neither the answer nor a retry.
+//
+// A call that would wait longer gets a [*LimitError] that matches [context.DeadlineExceeded],
+// and gets it at once if that is known. With [None], or any other d below zero, a call that
+// cannot go at once gets one that matches [resolver.ErrBusy]. Zero and [Unlimited] remove
+// the timeout that ctx has.
+func WithQueueTimeout(ctx context.Context, d time.Duration) context.Context {
+	return labels.With(ctx, func(l *labels.Labels) { l.QueueTimeout = d })
+}
+
+// WithCallID returns a context whose requests and permits have an ID in their events, such as
+// that of the request which a service is answering. It is neither sent nor stored. See
+// [resolver.Config.OnEvent].
+func WithCallID(ctx context.Context, id string) context.Context {
+	return labels.With(ctx, func(l *labels.Labels) { l.CallID = id })
 }

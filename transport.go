@@ -50,9 +50,11 @@ const (
 // providers do not document it. So requests that create files, batches and the like
 // are re-sent only if they surely did not run; see [WithAtMostOnce].
 type Transport struct {
-	// Base sends the requests. The default is [http.DefaultTransport]. Unless the program
-	// has replaced that, or changes it later, a copy is used that keeps 1,024 idle
-	// connections in place of 2 for each host.
+	// Base sends the requests. The default is [http.DefaultTransport]. Unless the program has
+	// replaced that, a copy is used that keeps 1,024 idle connections in place of 2 for each
+	// host, and pings an HTTP/2 connection that has been silent for 30 s. A later change to a
+	// field of http.DefaultTransport puts the original back in use. To change its
+	// TLSClientConfig later, assign a new one.
 	//
 	// A request that it leads to another Transport with the same Resolver goes
 	// straight through that one, whose other fields do not apply. Set Base on a
@@ -108,6 +110,14 @@ type Transport struct {
 	// the same on every attempt, to each POST and PATCH that has none.
 	DisableIdempotencyKey bool
 
+	// RespondToRefusals turns each refusal into the response that "paceline proxy" would
+	// give, for frameworks that hide or retry a transport's errors. That is a 429 for a
+	// limit, a 402 for a spent budget, and a 503 for an open breaker, a route with no target
+	// or a Resolver that is closed. It has a JSON error that says why, "X-Should-Retry: false"
+	// and, for a 429 or a 503, Retry-After. Other errors, such as the network's or a canceled
+	// context's, stay errors.
+	RespondToRefusals bool
+
 	checked atomic.Value // of *checkedRoutes
 }
 
@@ -117,9 +127,41 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return roundtrip.Fail(req, err)
 	}
-	config := t.config(req)
+	config := t.config(t.base(req))
 	resp, err := client.RoundTrip(&config, req)
-	return resp, publicError(err)
+	err = publicError(err)
+	if err != nil && t.RespondToRefusals {
+		if refusal, ok := refusalOf(err); ok {
+			return refusal.Response(req), nil
+		}
+	}
+	return resp, err
+}
+
+// refusalOf returns an error in the terms of HTTP, or false if it is no refusal.
+func refusalOf(err error) (roundtrip.Refusal, bool) {
+	if failure, ok := errors.AsType[*RouteError](err); ok {
+		probes := make([]time.Time, len(failure.Targets))
+		for i, target := range failure.Targets {
+			probes[i] = target.NextProbe
+		}
+		return roundtrip.RouteRefusal(err, probes), true
+	}
+	if limit, ok := errors.AsType[*LimitError](err); ok {
+		return roundtrip.LimitRefusal(err, limit.Until), true
+	}
+	return roundtrip.OtherRefusal(err)
+}
+
+// Validate returns an error for the first of t's fields that is not valid, so that a program
+// can stop at its start and not at its first request. Without a Resolver it also checks the
+// environment, by making [resolver.Default]. It sends nothing.
+func (t *Transport) Validate() error {
+	if _, err := t.client(); err != nil {
+		return err
+	}
+	config := t.config(nil)
+	return cmp.Or(config.Validate(), t.Breaker.Validate())
 }
 
 // CloseIdleConnections passes the call of [http.Client.CloseIdleConnections] on.
@@ -156,10 +198,10 @@ func (t *Transport) client() (*roundtrip.Client, error) {
 	return nil, errors.New("paceline: Resolver is the zero value; use resolver.New")
 }
 
-// config returns t's fields as they apply to a request.
-func (t *Transport) config(req *http.Request) roundtrip.Config {
+// config returns t's fields as they apply to a request that base sends.
+func (t *Transport) config(base http.RoundTripper) roundtrip.Config {
 	config := roundtrip.Config{
-		Transport: t, Base: t.base(req), DefaultBase: t.Base == nil, OwnRoutes: t.Routes != nil,
+		Transport: t, Base: base, DefaultBase: t.Base == nil, OwnRoutes: t.Routes != nil,
 		Retry: &t.Retry, Breaker: &t.Breaker, Fallback: t.Fallback, WaitForBreaker: t.WaitForBreaker,
 		AttemptTimeout: t.AttemptTimeout, StallTimeout: t.StallTimeout,
 		MaxBuffer: t.MaxBuffer, DisableIdempotencyKey: t.DisableIdempotencyKey,

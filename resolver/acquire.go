@@ -102,11 +102,25 @@ func (r *Resolver) acquire(ctx context.Context, req *Request, count int, try boo
 	}
 	ask.Rule = dialect.RuleFor(provider, dialect.Other)
 	ask.Call = spend.Call{Provider: provider, Model: req.Model, Estimate: ask.Estimate}
-	permit, err := r.engine().Acquire(ctx, &ask)
+	permit, err := admit(ctx, r.engine(), &ask, given.Terms())
 	if err != nil {
 		return nil, err
 	}
 	return &Permit{permit}, nil
+}
+
+// admit holds a request to the terms of its context, if there are any, and waits for its permit.
+func admit(ctx context.Context, e *engine.Engine, ask *engine.Request, terms engine.Terms) (permit *engine.Permit, err error) {
+	if !terms.Any() {
+		return e.Acquire(ctx, ask)
+	}
+	ticket := e.NewTicket(ctx, terms, ask)
+	ask.Ticket = ticket
+	err = ticket.WaitForRates(ask)
+	if err == nil {
+		permit, err = e.Acquire(ticket.Context(ctx), ask)
+	}
+	return permit, ticket.End(err)
 }
 
 // A Permit is the right to have one call in flight. It is safe for concurrent use.

@@ -66,6 +66,12 @@ type Config struct {
 	// and headers. The presets, the caps and the server's waits still hold.
 	DisableAdaptive bool
 
+	// When several calls of a process mark the same new prefix for the provider's prompt cache,
+	// one is sent first and the others wait until its response begins. They then read the cache,
+	// and do not each pay to write it. They wait 5 s at most, or up to 15 s for a prefix of over
+	// 75,000 tokens. DisableCacheWarmUp (PI_LIMIT_CACHE_WARM_UP=false) sends them together.
+	DisableCacheWarmUp bool
+
 	// The settings of the layers. PI_LIMIT_PREDICTIVE_ENABLED=false also sets
 	// Adaptive.DisablePrediction.
 	ProviderLimits providerlimits.Config
@@ -157,6 +163,7 @@ type settings struct {
 	operations      [engine.Operations]runtimeCap
 	maxQueue        int
 	reserve         float64
+	noWarmUp        bool
 	common          control.Rules // what all pools have in common
 	predicts        bool
 	multiplier      float64
@@ -202,6 +209,7 @@ func (c *Config) settings() (*settings, error) {
 		errs = append(errs, fmt.Errorf("resolver: Reserve is %v; want a share below 1 such as 0.2, 0 for the default, or None", c.Reserve))
 	}
 	s.reserve = max(0, cmp.Or(c.Reserve, float64(vars.Reserve)))
+	s.noWarmUp = c.DisableCacheWarmUp || !vars.CacheWarmUp
 
 	s.table, err = providerlimits.New(c.ProviderLimits)
 	if err == nil {
@@ -250,6 +258,7 @@ func (s *settings) policy() engine.Policy {
 		Caps:     engine.Caps{Labelled: s.labelled.value},
 		MaxQueue: s.maxQueue,
 		Reserve:  s.reserve,
+		NoWarmUp: s.noWarmUp,
 		Fail:     limitError,
 	}
 	for op, limit := range s.operations {

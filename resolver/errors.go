@@ -39,7 +39,8 @@ var (
 	// case, and also if the budget's record is damaged.
 	ErrNoStore = judge.ErrNoStore
 
-	// ErrBusy means that [Resolver.TryAcquire] would have had to wait.
+	// ErrBusy means that [Resolver.TryAcquire] would have had to wait, or a call whose
+	// queue timeout is None.
 	ErrBusy = judge.ErrBusy
 
 	// ErrDeadlock means that a call made under [WithPermit] needs a slot in another
@@ -49,7 +50,7 @@ var (
 	ErrDeadlock = judge.ErrDeadlock
 )
 
-// ErrClosed is returned by a Resolver that has been closed.
+// ErrClosed is returned by a Resolver that is shutting down or has been closed.
 var ErrClosed = engine.ErrClosed
 
 var errNoProvider = errors.New("resolver: Provider is empty; want a name such as \"openai\"")
@@ -98,7 +99,7 @@ var limits = [...]Limit{
 
 // A LimitError is the refusal of a call that never reached the provider.
 //
-// A call whose deadline passes while it waits gets one that matches
+// A call whose deadline or queue timeout passes while it waits gets one that matches
 // context.DeadlineExceeded, and gets it at once if the wait is known to be longer. Under
 // a standing queue the Transport also gives one early to a call that has too little time
 // left for an answer, when another call can use its turn.
@@ -109,12 +110,16 @@ type LimitError struct {
 	Err   error     // such as [ErrQuotaSpent]
 
 	Budget string // its name, if Limit is [LimitBudget]
+	Rate   string // its name, if Limit is [LimitRate]
 
 	text string
 }
 
 func limitError(r *engine.RefusalError) error {
-	return &LimitError{Pool: poolOf(r.Pool), Limit: limits[r.Reason.Cause], Until: r.Reason.Until, Err: r.Why, Budget: r.Reason.Budget, text: r.Error()}
+	return &LimitError{
+		Pool: poolOf(r.Pool), Limit: limits[r.Reason.Cause], Until: r.Reason.Until, Err: r.Why,
+		Budget: r.Reason.Budget, Rate: r.Reason.Rate, text: r.Error(),
+	}
 }
 
 // Error names the pool and the limit, with its figure, and says until when.
@@ -128,5 +133,5 @@ func (e *LimitError) Error() string {
 // Unwrap returns Err.
 func (e *LimitError) Unwrap() error { return e.Err }
 
-// Timeout reports whether the call's deadline was the cause, as a net.Error does.
+// Timeout reports whether the call's deadline or queue timeout was the cause, as a net.Error does.
 func (e *LimitError) Timeout() bool { return errors.Is(e.Err, context.DeadlineExceeded) }

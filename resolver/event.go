@@ -30,6 +30,9 @@ type Queued struct {
 	Limit    Limit
 	Reason   string    // such as "the limit of 500 requests a minute"
 	Until    time.Time // the soonest that it can go; zero if that is not known
+
+	Model  string // as it was requested, if that is not the pool's
+	CallID string // from paceline.WithCallID
 }
 
 // Admitted says that a call may go. Each attempt of a request is admitted anew.
@@ -37,6 +40,9 @@ type Admitted struct {
 	Pool     Pool
 	Priority Priority
 	Waited   time.Duration
+
+	Model  string // as it was requested, if that is not the pool's
+	CallID string // from paceline.WithCallID
 }
 
 // Finished says that a call to a model has ended, and what it used. An attempt that is
@@ -59,6 +65,8 @@ type Finished struct {
 
 	Priced  bool // the model has a price
 	Dollars float64
+
+	CallID string // from paceline.WithCallID
 }
 
 // Retrying says that the Transport will send a request again.
@@ -68,6 +76,9 @@ type Retrying struct {
 	Delay     time.Duration
 	Status    int  // of the last response; 0 if there was none
 	Throttled bool // it was a rate limit, not a failure
+
+	Model  string // as it was requested, if that is not the pool's
+	CallID string // from paceline.WithCallID
 }
 
 // LimitChanged says that a pool's limit on calls at once has changed.
@@ -87,6 +98,9 @@ type Routed struct {
 	Pool   Pool
 	Target string
 	From   string // the target of the attempt before, if that was another
+
+	Model  string // as it was requested, if that is not the pool's
+	CallID string // from paceline.WithCallID
 }
 
 // TargetChanged says that a route's target has gone out or come back. Each process sends
@@ -198,21 +212,25 @@ func deliver(hook func(Event), logger *slog.Logger) func(engine.Event) {
 // eventOf returns the public form of an event, or nil if it has none.
 func eventOf(e *engine.Event) Event {
 	pool, priority := poolOf(e.Pool), Priority(int(e.Priority)-int(store.Normal))
+	model, id := e.Call.Model, e.Call.ID
+	if model == pool.Model {
+		model = ""
+	}
 	switch e.Kind {
 	case engine.Queued:
-		return Queued{pool, priority, limits[e.Reason.Cause], e.Reason.String(), e.Reason.Until}
+		return Queued{pool, priority, limits[e.Reason.Cause], e.Reason.String(), e.Reason.Until, model, id}
 	case engine.Admitted:
-		return Admitted{pool, priority, e.Delay}
+		return Admitted{pool, priority, e.Delay, model, id}
 	case engine.Finished:
-		return finished(pool, priority, e.Delay, e.Usage)
+		return finished(pool, priority, e)
 	case engine.Retrying:
-		return Retrying{pool, e.Attempt, e.Delay, e.Status, e.Throttled}
+		return Retrying{pool, e.Attempt, e.Delay, e.Status, e.Throttled, model, id}
 	case engine.LimitChanged:
 		return LimitChanged{pool, e.From, e.To}
 	case engine.BreakerChanged:
 		return BreakerChanged{pool, circuit.State(e.From), circuit.State(e.To)}
 	case engine.Routed:
-		return Routed{pool, e.Target, e.Previous}
+		return Routed{pool, e.Target, e.Previous, model, id}
 	case engine.TargetChanged:
 		return TargetChanged{pool, e.Target, cmp.Or(coordinator.Health(e.Outage), coordinator.Healthy)}
 	case engine.StoreLost:
@@ -224,10 +242,11 @@ func eventOf(e *engine.Event) Event {
 	}
 }
 
-func finished(pool Pool, priority Priority, waited time.Duration, u *engine.Usage) Finished {
+func finished(pool Pool, priority Priority, e *engine.Event) Finished {
+	u := e.Usage
 	return Finished{
 		Pool: pool, Model: u.Model, Priority: priority, OperationType: OperationType(u.Operation), Tenant: u.Tenant, Budget: u.Budget,
 		InputTokens: u.Input, OutputTokens: u.Output, CacheReadTokens: u.Cached, CacheWriteTokens: u.Written, Estimated: u.Estimated,
-		Waited: waited, Priced: u.Priced, Dollars: spend.Dollars(u.Money),
+		Waited: e.Delay, Priced: u.Priced, Dollars: spend.Dollars(u.Money), CallID: e.Call.ID,
 	}
 }

@@ -97,9 +97,20 @@ func (r *Resolver) Coordinator() *coordinator.Coordinator {
 	return cmp.Or(r.coordinator, new(coordinator.Coordinator))
 }
 
-// Close refuses the calls that wait with [ErrClosed], and leaves the fleet. Calls
-// in flight no longer count, so let them end first. A process that exits without
-// Close loses nothing.
+// Shutdown refuses the calls that wait, and all new ones, with [ErrClosed]. It lets those in
+// flight end and be billed as reported, and then closes the Resolver. If ctx ends first, it
+// closes at once and returns the context's error.
+//
+// A call is in flight until its permit is released, or its response's body ends or is closed.
+// One that fails meanwhile is not retried.
+func (r *Resolver) Shutdown(ctx context.Context) error { return r.engine().Shutdown(ctx) }
+
+// Close refuses the calls that wait with [ErrClosed], and leaves the fleet at once. Calls in
+// flight no longer count against any limit, and a [Budget] has to estimate their cost. To let
+// them end first, use [Resolver.Shutdown].
+//
+// A process that exits without either frees its slots all the same, but the stored usage may
+// lack its last second or so of calls.
 func (r *Resolver) Close() error { return r.Coordinator().Close() }
 
 // process holds the default Resolver.

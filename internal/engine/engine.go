@@ -60,6 +60,7 @@ type Policy struct {
 	Caps     Caps
 	MaxQueue int
 	Reserve  float64 // the share of each stated window that low and background calls leave alone
+	NoWarmUp bool    // calls with the same new prefix do not wait for one to cache it
 
 	Identify dialect.Options // for the Transport
 
@@ -98,6 +99,8 @@ type Engine struct {
 	mu         sync.Mutex
 	queue      queue
 	round      round
+	rates      rates
+	waits      waitCounts
 	inRound    bool // round belongs to whoever set this
 	started    bool // the engine's goroutine has been started
 	handedOver bool // only that goroutine may run rounds, until none is due
@@ -129,6 +132,8 @@ func New(config Config, policy Policy) *Engine {
 	e.deadlockCheck.Interval = deadlockAfter
 	e.hookWarning.Interval = warnEvery
 	e.queue.init(&e.Policy)
+	e.rates.queue.init(&e.Policy)
+	e.rates.lines, e.rates.warning.Interval = make(map[store.Key]*rateLine), warnEvery
 	e.session.init(&e.Config, e.wake)
 	return e
 }
@@ -208,13 +213,15 @@ func (e *Engine) Shutdown(ctx context.Context) error {
 // stopAdmitting refuses the calls that wait, and has new ones refused.
 func (e *Engine) stopAdmitting() {
 	e.mu.Lock()
-	defer e.unlock()
 	e.beginClosing()
+	e.refuseRatesLocked(ErrClosed)
 	for _, p := range e.queue.pools {
 		for _, w := range p.waiters() {
 			e.queue.dismiss(w, ErrClosed)
 		}
 	}
+	e.unlock()
+	e.Spend.Refuse(ErrClosed)
 }
 
 // drain waits until no call is in flight or has yet to be billed.
@@ -245,6 +252,7 @@ func (e *Engine) Close() error {
 	defer cancel()
 	_ = e.Flush(ctx) // what was learned is worth a short wait, and no more
 	e.stopAdmitting()
+	e.flushRates(ctx)
 
 	e.mu.Lock()
 	if e.closed.Swap(true) {
@@ -257,6 +265,7 @@ func (e *Engine) Close() error {
 	stopTimer(e.stallTimer)
 	stopTimer(e.restateTimer)
 	stopTimer(e.healthTimer)
+	stopTimer(e.waits.timer)
 	e.unlock()
 
 	if e.session.status().lost != nil {

@@ -63,7 +63,7 @@ type EventCall struct {
 }
 
 // EventCall returns what the request's events say of it.
-func (r *Request) EventCall() EventCall { return EventCall{Model: r.Call.Model} }
+func (r *Request) EventCall() EventCall { return EventCall{r.CallID, r.Call.Model} }
 
 // Emit delivers an event. No lock may be held.
 func (e *Engine) Emit(event Event) {

@@ -1,44 +1,48 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// Terms are what bears on a call as a whole, and not on each of its attempts.
-type Terms struct {
-	QueueTimeout time.Duration // bounds all waiting before the first attempt; 0 for no bound
-	NoWait       bool          // be refused rather than wait for the first attempt
-
-	// WaitsElsewhere says that the call may also wait outside the engine, as for a breaker.
-	// It then needs a context that ends when the engine begins to close.
-	WaitsElsewhere bool
-}
-
-// Any reports whether a call needs a [Ticket].
-func (t *Terms) Any() bool { return t.QueueTimeout > 0 || t.NoWait || t.WaitsElsewhere }
-
 // A Ticket holds a call to its [Terms], from its arrival until its last attempt has been
-// billed. Most calls have no terms. Their Ticket is nil, on which every method works.
+// billed. Most calls have no terms. Their Ticket is nil, and Context and End work on that.
 type Ticket struct {
 	engine *Engine
 	terms  Terms
 	pool   store.Identity
 	began  time.Time
 
-	// These belong to the call's goroutine.
-	deadline      time.Time       // of the caller's context, by which the answer is due
-	caller, waits context.Context // nil once the call has been admitted or has ended
+	// These belong to the call's goroutine. The contexts are nil once the call has been
+	// admitted or has ended.
+	deadline      time.Time // of the caller's context, by which the answer is due
+	caller, waits context.Context
 	stop          func()
+
+	// Engine.mu guards the rest.
+	rate     *Rate     // for which the call waits
+	estimate int       // the tokens that it pays each rate in advance
+	payments []payment // for each rate that it has passed
+	holders  int       // the call until End, and each of its permits until that is billed
+	tokens   int       // that those permits have used
 }
 
-// NewTicket returns the Ticket of a call that is made under ctx, and that refusals say is for
-// a pool. The caller must call End.
-func (e *Engine) NewTicket(ctx context.Context, terms Terms, pool store.Identity) *Ticket {
-	t := &Ticket{engine: e, terms: terms, pool: pool, began: time.Now(), caller: ctx}
+// A payment is what a call has been charged by one rate.
+type payment struct {
+	line  *rateLine
+	rate  *Rate
+	calls int // more than 1 for a batch
+}
+
+// NewTicket returns the Ticket of a call that is made under ctx, for a request whose pool has
+// been named. The caller must call End, and should first call WaitForRates.
+func (e *Engine) NewTicket(ctx context.Context, terms Terms, req *Request) *Ticket {
+	t := &Ticket{engine: e, terms: terms, pool: req.Pool, began: time.Now(), caller: ctx, holders: 1}
 	t.deadline, _ = ctx.Deadline()
 
 	var cancel context.CancelFunc
@@ -47,12 +51,42 @@ func (e *Engine) NewTicket(ctx context.Context, terms Terms, pool store.Identity
 	} else {
 		t.waits, cancel = context.WithCancel(ctx)
 	}
-	unwatch := context.AfterFunc(e.closing, cancel)
-	t.stop = func() {
-		unwatch()
-		cancel()
+	t.stop = cancel
+	if terms.WaitsElsewhere {
+		unwatch := context.AfterFunc(e.closing, cancel)
+		t.stop = func() {
+			unwatch()
+			cancel()
+		}
 	}
 	return t
+}
+
+// WaitForRates returns when the call has had its turn in each of its rates. For a batch it
+// lowers req.Count to the turns that were free.
+//
+// The innermost rate comes first. It is usually the narrower, such as one customer's within an
+// organization's, so a customer's backlog takes no turns from the others.
+func (t *Ticket) WaitForRates(req *Request) (err error) {
+	t.estimate = t.engine.expectedTokens(req)
+	for i := range slices.Backward(t.terms.Rates) {
+		req.Count, err = t.engine.waitForRate(t, &t.terms.Rates[i], req)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// expectedTokens returns what a call pays a rate in advance: its input, and a usual answer.
+// The most that it may use would often be a customer's whole minute.
+func (e *Engine) expectedTokens(req *Request) int {
+	if req.Call.Provider == "" {
+		return 0
+	}
+	const usualAnswer = 1000
+	estimate := &req.Call.Estimate
+	return estimate.Text + estimate.Media + min(usualAnswer, cmp.Or(estimate.MaxOutput, usualAnswer))
 }
 
 // Context returns the context for the call's next wait, given the caller's. Until the call is
@@ -74,13 +108,24 @@ func (t *Ticket) answerDeadline(waits context.Context) time.Time {
 }
 
 // tries reports whether the request is to be refused rather than wait.
-func (r *Request) tries() bool { return r.Try }
+func (r *Request) tries() bool {
+	t := r.Ticket
+	return r.Try || t != nil && t.terms.NoWait && t.waits != nil
+}
 
 // admit notes that a call has been handed its permits. It returns since when the call has
 // waited, given when it asked for them.
 func (e *Engine) admit(t *Ticket, first *Permit, asked time.Time) (since time.Time) {
-	e.unbilled.Add(int64(1 + len(first.others)))
-	if t == nil || t.waits == nil {
+	permits := 1 + len(first.others)
+	e.unbilled.Add(int64(permits))
+	if t == nil {
+		return asked
+	}
+	e.mu.Lock()
+	t.holders += permits
+	t.keepLocked(permits)
+	e.mu.Unlock()
+	if t.waits == nil {
 		return asked
 	}
 	t.endWaits()
@@ -92,33 +137,86 @@ func (t *Ticket) endWaits() {
 	t.caller, t.waits, t.stop = nil, nil, nil // a permit must not keep the caller's context alive
 }
 
-// billed notes that one of the permits which a call was handed has been charged.
-func (e *Engine) billed(_ *Ticket, _ int) { e.unbilled.Add(-1) }
+// billed notes that one of the permits which a call was handed has been charged for its tokens.
+func (e *Engine) billed(t *Ticket, tokens int) {
+	if t != nil {
+		e.mu.Lock()
+		t.tokens += tokens
+		t.releaseLocked()
+		e.mu.Unlock()
+	}
+	e.unbilled.Add(-1)
+}
 
-// End says that the call will ask for no more permits, and takes its error. If that came from
-// the Ticket's context and not the caller's, it returns the refusal that it stands for.
+// End says that the call will ask for no more permits. A call that had none gives its turns
+// back. End takes the call's error, and returns the one for its caller.
 func (t *Ticket) End(err error) error {
-	if t == nil || t.waits == nil {
+	if t == nil {
 		return err
 	}
-	ended, callerGone := t.waits.Err(), t.caller.Err() != nil
-	t.endWaits()
+	admitted := t.waits == nil
+	if !admitted {
+		err = t.explain(err)
+		t.endWaits()
+	}
+	t.engine.mu.Lock()
+	defer t.engine.mu.Unlock()
+	if !admitted {
+		t.keepLocked(0)
+	}
+	t.releaseLocked()
+	return err
+}
+
+// explain replaces a bare error of the Ticket's own context, which the caller never canceled,
+// by the refusal that it stands for. The queues have done so for a call that was in one.
+func (t *Ticket) explain(err error) error {
+	ended := t.waits.Err()
 	switch {
-	case ended == nil || callerGone || !errors.Is(err, ended):
+	case ended == nil || err != ended || t.caller.Err() != nil: //nolint:errorlint // a refusal wraps it
 		return err
 	case errors.Is(ended, context.Canceled):
 		return ErrClosed
-	case err == ended: //nolint:errorlint // one that is wrapped is a refusal already
-		return t.engine.fail(&RefusalError{Why: ended, Pool: t.pool, Reason: t.lastReason()})
+	case t.terms.WaitsElsewhere:
+		return t.engine.fail(&RefusalError{Why: ended, Pool: t.pool, Reason: WaitReason{Cause: Breaker}})
 	default:
-		return err
+		return t.engine.fail(&RefusalError{Why: ended, Pool: t.pool})
 	}
 }
 
-// lastReason is what a call was waiting for when its queue timeout ended no wait in a queue.
-func (t *Ticket) lastReason() WaitReason {
-	if t.terms.WaitsElsewhere {
-		return WaitReason{Cause: Breaker}
+// keepLocked gives back the turns that the call has paid for beyond a number.
+func (t *Ticket) keepLocked(calls int) {
+	for i := range t.payments {
+		p := &t.payments[i]
+		if unused := p.calls - calls; unused > 0 {
+			p.calls = calls
+			advance := t.advance(p.rate, unused)
+			p.line.advanced -= advance.Tokens
+			t.engine.settleRateLocked(p.line, store.Refill{}.Minus(advance))
+		}
 	}
-	return WaitReason{Cause: Unknown}
+}
+
+// releaseLocked drops a holder. After the last, the tokens that were used replace the estimate.
+func (t *Ticket) releaseLocked() {
+	t.holders--
+	if t.holders > 0 {
+		return
+	}
+	for _, p := range t.payments {
+		advance := store.Refill{Tokens: t.advance(p.rate, p.calls).Tokens}
+		p.line.advanced -= advance.Tokens
+		p.line.payers--
+		t.engine.settleRateLocked(p.line, p.rate.refill(0, t.tokens).Minus(advance))
+	}
+	t.payments = nil
+}
+
+// advance returns what a rate charges the ticket for so many calls, before they are made.
+func (t *Ticket) advance(rate *Rate, calls int) store.Refill {
+	each := rate.refill(1, t.estimate)
+	times := func(d time.Duration) time.Duration {
+		return time.Duration(calls) * min(d, store.MaxRefill/time.Duration(max(1, calls)))
+	}
+	return store.Refill{Requests: times(each.Requests), Tokens: times(each.Tokens)}
 }

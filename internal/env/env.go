@@ -20,6 +20,7 @@ const (
 	AdaptiveEnabled       = "PI_LIMIT_ADAPTIVE_ENABLED"
 	PredictiveEnabled     = "PI_LIMIT_PREDICTIVE_ENABLED"
 	Probe                 = "PI_LIMIT_PROBE"
+	CacheWarmUp           = "PI_LIMIT_CACHE_WARM_UP"
 	Reserve               = "PI_LIMIT_RESERVE"
 
 	ProviderTier        = "PI_PROVIDER_TIER"

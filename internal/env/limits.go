@@ -17,10 +17,11 @@ type Limits struct {
 	TeammateParallel      Int
 	OrchestrationParallel Int
 
-	Adaptive   bool
-	Predictive bool
-	Probe      bool
-	Reserve    Share
+	Adaptive    bool
+	Predictive  bool
+	Probe       bool
+	CacheWarmUp bool
+	Reserve     Share
 }
 
 // ReadLimits is [Source.Limits] for the process's environment.
@@ -50,9 +51,10 @@ func (r *report) limits() Limits {
 		TeammateParallel:      limit(6, TeammateParallel),
 		OrchestrationParallel: limit(4, OrchestrationParallel),
 
-		Adaptive:   r.flag(true, AdaptiveEnabled),
-		Predictive: r.flag(true, PredictiveEnabled),
-		Probe:      r.flag(true, Probe),
+		Adaptive:    r.flag(true, AdaptiveEnabled),
+		Predictive:  r.flag(true, PredictiveEnabled),
+		Probe:       r.flag(true, Probe),
+		CacheWarmUp: r.flag(true, CacheWarmUp),
 	}
 	limits.Reserve, _ = read(r, ParseShare, 0, Reserve)
 	return limits

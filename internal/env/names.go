@@ -29,7 +29,7 @@ var olderNames = map[string][]string{
 // known holds every variable whose name is fixed, the present names first.
 var known = append([]string{
 	MaxTotalLLM, MaxTotalRequests, SubagentParallel, TeamParallel, TeammateParallel, OrchestrationParallel,
-	AdaptiveEnabled, PredictiveEnabled, Probe, Reserve, ProviderTier, ProviderLimitsFile,
+	AdaptiveEnabled, PredictiveEnabled, Probe, Reserve, CacheWarmUp, ProviderTier, ProviderLimitsFile,
 	CoordinatorPath, CoordinatorURL, CoordinatorPoll, CoordinatorLockTimeout, HeartbeatInterval, HeartbeatTimeout,
 	WorkStealing, DebugCoordinator, BudgetName, BudgetDollars, BudgetTokens, BudgetPer, ProxySecret,
 }, slices.Sorted(slices.Values(slices.Concat(slices.Collect(maps.Values(olderNames))...)))...)

@@ -23,9 +23,10 @@ type Labels struct {
 	Session   string
 	Once      bool // send again only if it surely did not run
 
-	Tenant    string
-	Budgets   []spend.Budget
-	BadBudget error // which fails every call, so that none goes without its budget
+	Tenant  string
+	Budgets []spend.Budget
+	Rates   []engine.Rate
+	Invalid error // of a budget or a rate; it fails every call, so that none goes without that
 
 	CallID       string
 	QueueTimeout time.Duration // as paceline.WithQueueTimeout takes it
@@ -79,22 +80,23 @@ func With(ctx context.Context, edit func(*Labels)) context.Context {
 // Terms returns what the labels say about a call as a whole.
 func (l *Labels) Terms() engine.Terms {
 	return engine.Terms{
+		Rates:        l.Rates,
 		QueueTimeout: max(0, l.QueueTimeout),
 		NoWait:       l.QueueTimeout < 0 && l.QueueTimeout != setting.Unlimited,
 	}
 }
 
-// Fill puts the labels' priority, operation, tenant, budgets and any pool in req.
+// Fill puts the labels' priority, operation, tenant, budgets, call ID and any pool in req.
 func (l *Labels) Fill(req *engine.Request) error {
 	switch level := l.Priority + int(store.Normal); {
 	case level < int(store.Background) || level > int(store.Critical):
 		return fmt.Errorf("paceline: the priority is %d; want one of the resolver.Priority constants", l.Priority)
 	case l.Operation < 0 || l.Operation >= engine.Operations:
 		return fmt.Errorf("paceline: the operation type is %d; want one of the resolver.Operation constants", l.Operation)
-	case l.BadBudget != nil:
-		return fmt.Errorf("paceline: %w", l.BadBudget)
+	case l.Invalid != nil:
+		return fmt.Errorf("paceline: %w", l.Invalid)
 	default:
-		req.Tenant, req.Budgets = l.Tenant, l.Budgets
+		req.Tenant, req.Budgets, req.CallID = l.Tenant, l.Budgets, l.CallID
 		req.Priority, req.Operation = store.Priority(level), engine.Operation(l.Operation)
 	}
 	if l.Pool != "" {
