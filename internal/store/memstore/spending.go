@@ -9,6 +9,12 @@ import (
 	"github.com/paceline-go/paceline/internal/store/accounting"
 )
 
+// spending holds a Store's records of budgets and usage, under its lock.
+type spending struct {
+	accounts map[store.RecordName]accounting.Account
+	days     map[store.RecordName]accounting.Day
+}
+
 // SyncBudgets implements [store.Spending].
 func (s *Store) SyncBudgets(_ context.Context, req *store.BudgetRequest) (store.BudgetResult, error) {
 	s.mu.Lock()
