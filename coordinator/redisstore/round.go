@@ -110,7 +110,8 @@ type packedResult struct {
 	Version, Epoch, Now      float64
 	Refused                  float64
 	Taken                    store.Cost
-	FleetPeers, StateSize    uint32
+	FleetPeers, FleetSize    uint32
+	StateSize                uint32
 }
 
 func unpackResults(reply []byte, poll time.Duration, results []store.SyncResult) error {
@@ -124,7 +125,7 @@ func unpackResults(reply []byte, poll time.Duration, results []store.SyncResult)
 			return errBadReply
 		}
 		results[i] = store.SyncResult{
-			Joined: joined, Repaired: repaired, FleetPeers: int(p.FleetPeers), Peers: int(p.Peers),
+			Joined: joined, Repaired: repaired, Peers: int(p.Peers), FleetPeers: int(p.FleetPeers), FleetSize: int(p.FleetSize),
 			Stale: p.Stale, Version: uint64(p.Version), Granted: int(p.Granted),
 			Obstacle: p.Obstacle, Bucket: p.Bucket, Behind: p.Behind, Soonest: duration(p.Soonest),
 			Wait: min(duration(p.Wait), poll), // the script rounds that up

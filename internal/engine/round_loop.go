@@ -57,7 +57,7 @@ func (e *Engine) loop() {
 	defer beat.Stop()
 	poll := time.NewTicker(e.Config.Poll)
 	defer poll.Stop()
-	for {
+	for tidied := false; ; {
 		var polled <-chan time.Time
 		if e.external.Load() != nil {
 			polled = poll.C
@@ -72,6 +72,10 @@ func (e *Engine) loop() {
 		case <-e.kick:
 			if e.runRound(true) {
 				e.kickLoop() // by way of the select, so that chores get their turn
+			} else if !tidied {
+				// Many processes end before their first heartbeat.
+				tidied = true
+				e.tidy()
 			}
 		}
 	}
@@ -80,12 +84,16 @@ func (e *Engine) loop() {
 func (e *Engine) heartbeat() {
 	e.mu.Lock()
 	e.dropIdleLocked(time.Now().Add(-keepIdle))
+	e.session.status().turns.dropUnknown(e.queue.byKey)
 	e.session.setModels(e.queue.models())
 	e.queue.mark(&e.queue.heartbeat)
 	e.mu.Unlock()
 	e.drive()
+	e.tidy()
+}
 
-	// Calls may be waiting for this goroutine, so tidying the store must be brief.
+// tidy prunes the store. Calls may be waiting for this goroutine, so it must be brief.
+func (e *Engine) tidy() {
 	ctx, cancel := context.WithTimeout(e.ctx, min(e.Config.LockTimeout, time.Second))
 	defer cancel()
 	if err := e.session.current().Prune(ctx); err != nil {

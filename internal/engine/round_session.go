@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -15,12 +16,16 @@ import (
 )
 
 const (
-	// rejoinEvery is how often a store that is out of reach is tried.
-	rejoinEvery = time.Second / 2
+	// The longest pause between two tries of a store that is out of reach starts at
+	// rejoinEvery, or at rejoinPerInstance for each instance of a large fleet. It doubles
+	// whenever a try is slow to fail, up to rejoinSlowest.
+	rejoinEvery       = time.Second / 2
+	rejoinPerInstance = 5 * time.Millisecond
+	rejoinSlowest     = 10 * time.Second
 
-	// recoverFor outlasts that and restateEvery, so that by its end every instance has
-	// told a store that is back what it holds.
-	recoverFor = 2 * time.Second
+	// A recovery lasts for the longest pause and recoveryMargin, which outlasts restateEvery.
+	// By its end every instance has told a store that is back what it holds.
+	recoveryMargin = 3 * time.Second / 2
 )
 
 // errSwitched fails a round that was prepared for the fallback, now that the store is back.
@@ -44,11 +49,15 @@ type session struct {
 	usage      store.FleetUsage // as last stated
 	skew       time.Duration    // of the store's clock from ours
 	fleetPeers int              // 0 until the store has answered
-	recoveryAt time.Time
+	fleetSize  int
 
-	lost     error       // why the store is out of reach
-	fallback store.Store // while it is
-	back     bool        // it has answered again
+	lost     error           // why the store is out of reach
+	fallback *memstore.Store // while it is
+	back     bool            // it has answered again
+	pause    time.Duration   // the longest between two tries, until the recovery is over
+
+	recoveryEnd time.Time // zero if there is no recovery
+	turns       turns     // nil unless the store is lost or there is a recovery
 }
 
 // A sessionStatus says under which conditions calls are admitted.
@@ -58,6 +67,9 @@ type sessionStatus struct {
 	refusing   bool  // and the user wants calls refused meanwhile
 	recovering bool  // the store may not know yet all that the others hold
 	fleetPeers int
+
+	recoveryEnd time.Time
+	turns       turns
 }
 
 // A sessionChange is what a round has found out about the store.
@@ -77,12 +89,12 @@ func (s *session) init(config *Config, wake func(store.Key)) {
 func (s *session) status() sessionStatus {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.recoveryAt.IsZero() && time.Since(s.recoveryAt) >= recoverFor {
-		s.recoveryAt = time.Time{}
+	if s.lost == nil && !s.recoveryEnd.IsZero() && !time.Now().Before(s.recoveryEnd) {
+		s.recoveryEnd, s.pause, s.turns = time.Time{}, 0, nil
 	}
-	status := sessionStatus{lost: s.lost, fleetPeers: s.fleetPeers}
+	status := sessionStatus{lost: s.lost, fleetPeers: s.fleetPeers, recoveryEnd: s.recoveryEnd, turns: s.turns}
 	if s.lost == nil {
-		status.recovering = !s.recoveryAt.IsZero()
+		status.recovering = !s.recoveryEnd.IsZero()
 	} else {
 		status.alone = s.fleetPeers == 0 && errors.Is(s.lost, store.ErrUnusable)
 		status.refusing = s.config.FailClosed
@@ -94,7 +106,31 @@ func (s *session) status() sessionStatus {
 func (s *session) beginRecovery() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.recoveryAt = time.Now()
+	s.beginRecoveryLocked()
+}
+
+func (s *session) beginRecoveryLocked() {
+	s.keepToShareLocked()
+	s.recoveryEnd = time.Now().Add(s.pause + recoveryMargin)
+}
+
+// keepToShareLocked sets up what an outage and a recovery have in common. An outage that
+// interrupts a recovery goes on with the same pause and turns.
+func (s *session) keepToShareLocked() {
+	if s.turns == nil {
+		s.turns = make(turns)
+		s.pause = min(max(rejoinEvery, time.Duration(s.fleetSize)*rejoinPerInstance), rejoinSlowest)
+	}
+}
+
+// resumeInFallback lets a pool go on from the counters that the store last gave it. With
+// counters at zero, the pool would start again from its guessed limits.
+func (s *session) resumeInFallback(id store.Identity, last *store.Stamp) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.fallback != nil && last.Epoch != 0 {
+		s.fallback.Resume(id, last)
+	}
 }
 
 // current returns the store in use.
@@ -174,7 +210,7 @@ func (s *session) sync(ctx context.Context, requests []store.SyncRequest, result
 	s.mu.Lock()
 	if s.back {
 		s.lost, s.fallback, s.back, s.joined = nil, nil, false, false
-		s.recoveryAt = time.Now()
+		s.beginRecoveryLocked()
 		s.mu.Unlock()
 		return sessionChange{back: true}, errSwitched
 	}
@@ -224,10 +260,11 @@ func (s *session) heard(res *store.SyncResult) sessionChange {
 	defer s.mu.Unlock()
 	change := sessionChange{repaired: res.Repaired, forgotten: (res.Joined || res.Repaired) && s.fleetPeers > 0}
 	if change.forgotten {
-		s.joined, s.recoveryAt = false, time.Now()
+		s.joined = false
+		s.beginRecoveryLocked()
 	}
-	if s.recoveryAt.IsZero() || s.fleetPeers == 0 { // or peers may just not have rejoined yet
-		s.fleetPeers = max(1, res.FleetPeers)
+	if s.recoveryEnd.IsZero() || s.fleetPeers == 0 { // or peers may just not have rejoined yet
+		s.fleetPeers, s.fleetSize = max(1, res.FleetPeers), res.FleetSize
 	}
 	return change
 }
@@ -253,6 +290,7 @@ func (s *session) lose(ctx context.Context, err error, failed []store.SyncReques
 	defer s.mu.Unlock()
 	skew := s.skew
 	s.lost, s.joined = err, false
+	s.keepToShareLocked()
 	s.fallback = &memstore.Store{Now: func() time.Time { return time.Now().Add(skew) }}
 	s.prober.Go(func() { s.rejoin(ctx, probe) })
 }
@@ -261,9 +299,7 @@ func (s *session) lose(ctx context.Context, err error, failed []store.SyncReques
 // wait out a timeout only once.
 func (s *session) rejoin(ctx context.Context, probe []store.SyncRequest) {
 	results := make([]store.SyncResult, len(probe))
-	pace := rate.NewLimiter(rate.Every(rejoinEvery), 1)
-	pace.Allow() // the round that failed was the first try
-	for pace.Wait(ctx) == nil {
+	for slow := false; s.backOff(ctx, slow); {
 		s.mu.Lock()
 		s.signLocked(probe, true)
 		for i := range probe {
@@ -271,7 +307,9 @@ func (s *session) rejoin(ctx context.Context, probe []store.SyncRequest) {
 		}
 		s.mu.Unlock()
 
+		began := time.Now()
 		err := s.send(ctx, s.config.Store, true, probe, results)
+		slow = time.Since(began) >= rejoinEvery
 		if err != nil {
 			log(s.config.Logger, slog.LevelDebug, "paceline: shared state is still out of reach", "error", err)
 			continue
@@ -281,6 +319,25 @@ func (s *session) rejoin(ctx context.Context, probe []store.SyncRequest) {
 		s.mu.Unlock()
 		s.wake(0)
 		return
+	}
+}
+
+// backOff sleeps before a try of the store, and reports false if ctx ends first. The sleep
+// is random, since the whole fleet may have lost the store at the same moment.
+func (s *session) backOff(ctx context.Context, lastWasSlow bool) bool {
+	s.mu.Lock()
+	if lastWasSlow {
+		s.pause = min(2*s.pause, rejoinSlowest)
+	}
+	timer := time.NewTimer(s.pause/2 + rand.N(s.pause/2))
+	s.mu.Unlock()
+
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/store"
@@ -27,6 +28,7 @@ func (e *Engine) sessionChangedLocked(change sessionChange) {
 		e.emitLocked(Event{Kind: StoreLost, Err: change.lost})
 		for _, p := range q.pools {
 			p.owed = p.owed || p.pending() || !p.idle()
+			s.resumeInFallback(p.id, &p.stamp)
 		}
 		q.markAll()
 	case change.back:
@@ -38,7 +40,8 @@ func (e *Engine) sessionChangedLocked(change sessionChange) {
 }
 
 // narrow cuts limits down to the instance's last known share, for when the store cannot
-// say what the others hold. With no share known, a cap that was set allows one call.
+// say what the others hold. A share of less than one call is rounded up, and then used
+// only in [turns]. With no share known, a cap that was set allows one call.
 func narrow(plan *store.Plan, fleet *store.FleetUsage, rules *control.Rules, poolPeers, fleetPeers int) {
 	share := func(limit int, set bool, peers int) int {
 		if peers == 0 && set {
@@ -60,8 +63,34 @@ func narrow(plan *store.Plan, fleet *store.FleetUsage, rules *control.Rules, poo
 	}
 }
 
-// withinShare reports whether one more demand fits in the instance's last known share.
+// withinShare reports whether one more demand fits in the instance's last known share. It
+// always does while the store can count the whole fleet's calls.
 func (r *round) withinShare(pt *part, req *store.SyncRequest, demand *store.Demand) bool {
+	if r.session.turns == nil || r.session.alone {
+		return true
+	}
+	// In an outage, the plan itself has been narrowed.
+	if r.session.recovering && !r.withinSlots(pt, req, demand) {
+		return false
+	}
+	return demand.HasTotal || r.takeTurn(pt, demand)
+}
+
+// shareWait returns when to try again a pool whose call did not fit in its share.
+func (r *round) shareWait(pt *part, req *store.SyncRequest, poll time.Duration) time.Duration {
+	wait := r.session.turns.next(pt.pool).Sub(r.now)
+	if wait <= 0 || req.Fleet.InFlight.Total() > 0 {
+		return poll / 4 // one of its own calls must end, perhaps in another pool
+	}
+	if r.session.recovering {
+		return min(wait, r.session.recoveryEnd.Sub(r.now))
+	}
+	return wait
+}
+
+// withinSlots reports whether one more demand fits in the instance's share of the slots,
+// rounded up to one.
+func (r *round) withinSlots(pt *part, req *store.SyncRequest, demand *store.Demand) bool {
 	plan, fleet := store.Plan{Limit: control.AtOnce(&req.Plan)}, req.Fleet
 	narrow(&plan, &fleet, pt.rules, pt.pool.peers, r.session.fleetPeers)
 	counted := fleet.InFlight

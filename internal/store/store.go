@@ -54,8 +54,8 @@ type Store interface {
 	// It changes nothing unless an instance has joined through this Store.
 	Latest(ctx context.Context, query Identity) (Fleet, *Pool, error)
 
-	// Prune deletes what is left of dead instances and idle pools. Every
-	// instance calls it at each heartbeat, so it should usually cost little.
+	// Prune deletes what is left of dead instances and idle pools. Every instance calls
+	// it after its first round and at each heartbeat, so it should usually cost little.
 	Prune(ctx context.Context) error
 
 	Queue

@@ -80,7 +80,7 @@ type SyncRequest struct {
 
 	// Heartbeat is how often the instance speaks at least, and Timeout how long
 	// it may be silent before it loses its slots. Poll is the longest that it
-	// sleeps while calls wait.
+	// sleeps while calls wait, unless it is far back in the line of a large fleet.
 	Heartbeat, Timeout, Poll time.Duration
 
 	Fleet FleetUsage // over all pools
@@ -267,4 +267,5 @@ type SyncResult struct {
 	// Peers and FleetPeers count the instances that hold or want slots in the
 	// pool and in the fleet, this one always included.
 	Peers, FleetPeers int
+	FleetSize         int // counts idle instances too
 }

@@ -9,6 +9,7 @@ local sub, min, max, floor = string.sub, math.min, math.max, math.floor
 local MINUTE, HOUR = 60e6, 3600e6
 local NORMAL = 2 -- the lowest priority that may use every slot
 local NO_CAP = 2 ^ 31 - 1
+local RAMPED_UP = 16 -- as in ledger
 
 -- The stored format, as format.go describes it.
 local MARK, FORMAT = 'paceline', 1

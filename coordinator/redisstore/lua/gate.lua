@@ -5,10 +5,11 @@
 local GRACE = 250e3
 
 -- What a scan reads of a stored row, from WAITING_AT: waiting, priority, due, the three
--- counts of calls, and in the fleet the reported demand; then the limit and the guess flag.
-local POOL_SCAN = '<IBxdIII' .. string.rep('x', 44) .. 'I'
-local HELD_SCAN = '<IBxdIII' .. string.rep('x', 12) .. 'I' .. string.rep('x', 20) .. 'IB'
-local GUESSED_SCAN = '<IBxd' .. string.rep('x', 12) .. 'IIII' .. string.rep('x', 20) .. 'IB'
+-- counts of calls, and in the fleet the reported demand; then the queued calls, the limit
+-- and the guess flag.
+local POOL_SCAN = '<IBxdIII' .. string.rep('x', 40) .. 'II'
+local HELD_SCAN = '<IBxdIII' .. string.rep('x', 12) .. 'I' .. string.rep('x', 16) .. 'IIB'
+local GUESSED_SCAN = '<IBxd' .. string.rep('x', 12) .. 'IIII' .. string.rep('x', 16) .. 'IIB'
 
 -- settingOf returns an instance's own limit at a gate, given its row.
 local function settingOf(gate, r)
@@ -27,16 +28,16 @@ local function scan(gate, rows, priority)
   local layout, otherKind = guessed and GUESSED_SCAN or HELD_SCAN, guessed and 0 or 1
   local bySetting, active = {}, 0
   for i = 1, #rows do
-    local r, waiting, waitingAt, due, background, low, rest, reported, setting, guess = rows[i]
+    local r, waiting, waitingAt, due, background, low, rest, reported, queued, setting, guess = rows[i]
     if type(r) == 'table' then
       local place, held = r.place, guessed and r.guessed or r.held
       waiting, waitingAt, due, background, low, rest = place.waiting, place.priority, place.due, held[1], held[2], held[3]
-      reported, setting = r.demand or 0, inFleet and settingOf(gate, r) or r.limit
+      reported, queued, setting = r.demand or 0, r.queued, inFleet and settingOf(gate, r) or r.limit
     elseif inFleet then
-      waiting, waitingAt, due, background, low, rest, reported, setting, guess = unpack(layout, data, r + WAITING_AT)
+      waiting, waitingAt, due, background, low, rest, reported, queued, setting, guess = unpack(layout, data, r + WAITING_AT)
       if setting == 0 or guess == otherKind then setting = NO_CAP end
     else
-      reported, waiting, waitingAt, due, background, low, rest, setting = 0, unpack(POOL_SCAN, data, r + WAITING_AT)
+      reported, waiting, waitingAt, due, background, low, rest, queued, setting = 0, unpack(POOL_SCAN, data, r + WAITING_AT)
     end
     local sum, held = bySetting[setting], background + low + rest
     if not sum then
@@ -44,7 +45,7 @@ local function scan(gate, rows, priority)
       bySetting[setting] = sum
     end
     if held > 0 then sum.background, sum.low, sum.use = sum.background + background, sum.low + low, sum.use + held end
-    if held + reported > 0 or (waiting > 0 and (due >= overdue or -due >= overdue)) then active = active + 1 end
+    if held + reported + queued > 0 then active = active + 1 end
     if priority then
       if waitingAt >= priority and due >= overdue and not (inFleet and setting == NO_CAP) then held = held + waiting end
       sum[#sum + 1] = priority <= NORMAL and reported > held and reported or held

@@ -41,8 +41,8 @@ local function loadPool(key, fleet)
 end
 
 -- retention returns how long a pool is kept after its last use, as in ledger.Idle.
-local function retention(version)
-  return version == 0 and 10 * MINUTE or 25 * HOUR
+local function retention(pool)
+  return (pool.version ~= 0 or pool.taken[1] >= RAMPED_UP) and 25 * HOUR or 10 * MINUTE
 end
 
 local function savePool(pool, fleet)
@@ -57,10 +57,10 @@ local function savePool(pool, fleet)
   call('HSET', pool.key, 'state', assemble(pool, parts))
   if not renew then return end
 
-  expire(pool.key, retention(pool.version) + slack(fleet))
+  expire(pool.key, retention(pool) + slack(fleet))
   if call('TYPE', KEYS[2]).ok ~= 'set' and call('DEL', KEYS[2]) == 1 then fleet.repaired = true end
   call('SADD', KEYS[2], sub(pool.key, -16))
-  expire(KEYS[2], retention(1) + slack(fleet))
+  expire(KEYS[2], 25 * HOUR + slack(fleet))
 end
 
 -- advancePool brings a pool to the present, and drops the rows of instances that

@@ -55,3 +55,15 @@ local function alive(id, judge)
     or not subscribed(judge)
     or math.abs(wall - (tonumber(call('HGET', KEYS[1], 'reconnected')) or 0)) < AMNESTY
 end
+
+-- unregister deletes what the fleet's hash says of an instance.
+local function unregister(id)
+  call('HDEL', KEYS[1], 'member:' .. hex(id), 'watch:' .. hex(id))
+end
+
+-- survives is alive for a sweep: it unregisters an instance that is not.
+local function survives(id, judge)
+  if alive(id, judge) then return true end
+  unregister(id)
+  return false
+end

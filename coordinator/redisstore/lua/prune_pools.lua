@@ -6,7 +6,7 @@ for i = 3, #KEYS do
   local readable, pool = pcall(loadPool, KEYS[i], fleet) -- not if it is of a newer format
   if readable then
     advancePool(pool, fleet)
-    if #pool.rows == 0 and math.abs(wall - pool.used) > retention(pool.version) then
+    if #pool.rows == 0 and math.abs(wall - pool.used) > retention(pool) then
       call('DEL', pool.key)
       callAnyType('SREM', KEYS[2], sub(pool.key, -16))
       kept = kept - 1

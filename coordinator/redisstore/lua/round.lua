@@ -5,7 +5,7 @@
 
 local INSTANCE, REQUEST = '<c8ddddIIIIIIII', '<c8IBIIIIIddIIIIBddIIIII'
 local DEMAND, DEMAND_SIZE = '<BBBBBc32', 37
-local RESULT = '<BBBBIIIddddddddddII'
+local RESULT = '<BBBBIIIddddddddddIII'
 local QUERY_KEYS_SIZE = 32
 
 -- indexDue is store.IndexDue, for a pool that is used now.

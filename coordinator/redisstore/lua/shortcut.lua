@@ -44,23 +44,19 @@ local function shortcut()
   guessed1, guessed2, guessed3 = guessed1 + g1 - wasG1, guessed2 + g2 - wasG2, guessed3 + g3 - wasG3
   local capped = asked > 0 and cap > 0 and not (guess == 1 and lifted == 1)
   if asked > 0 and (now < paused or indexDue(used) or use1 + use2 + use3 > limit) then return end
+  if t1 < RAMPED_UP and version == 0 and t1 + asked >= RAMPED_UP then return end -- the key's lifetime changes
   if capped and (guess == 1 and guessed1 + guessed2 + guessed3 or held1 + held2 + held3) > min(cap, capOfAll) then return end
 
   local fleetPeers, poolPeers = 1, 1
-  local counted = guess == 1 and '<xxxxxxxxxxxxIIII' or '<IIIxxxxxxxxxxxxI'
+  local counted = guess == 1 and '<xxxxxxxxxxxxIIIIxxxxxxxxxxxxxxxxI' or '<IIIxxxxxxxxxxxxIxxxxxxxxxxxxxxxxI'
   for other = fleetFrom, #f, FLEET_ROW_SIZE do
     if other ~= inFleet then
-      local a, b, c, stated = unpack(counted, f, other + HELD_AT)
+      local a, b, c, stated, waiting = unpack(counted, f, other + HELD_AT)
       if capped and stated > a + b + c then return end -- slots may be kept for it
-      if a + b + c + stated > 0 then fleetPeers = fleetPeers + 1 end
+      if a + b + c + stated + waiting > 0 then fleetPeers = fleetPeers + 1 end
     end
   end
-  for other = poolFrom, #p, POOL_ROW_SIZE do
-    if other ~= inPool then
-      local a, b, c = unpack('<III', p, other + HELD_AT)
-      if a + b + c > 0 then poolPeers = poolPeers + 1 end
-    end
-  end
+  poolPeers = poolPeers + users - (inPool and 1 or 0) -- a pool has no row for an idle instance
 
   local taken, buckets = {t1, t2, t3, t4}, decodeBuckets(p, at, bucketCount)
   for i = 1, bucketCount do refill(buckets[i], now, elapsed) end
@@ -98,7 +94,7 @@ local function shortcut()
       fleetNow + timeout)
     .. sub(f, inFleet + FLEET_ROW_SIZE))
   return '\0\0'
-    .. pack(RESULT, 0, 0, 0, 0, asked, poolPeers, use1 + use2 + use3, 0, 0, version, epoch, now, refused, t1, t2, t3, t4, fleetPeers, 0)
+    .. pack(RESULT, 0, 0, 0, 0, asked, poolPeers, use1 + use2 + use3, 0, 0, version, epoch, now, refused, t1, t2, t3, t4, fleetPeers, instances, 0)
 end
 
 local quick = #ARGV == 5 and KEYS[4] and shortcut()

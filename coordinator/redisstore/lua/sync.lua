@@ -56,7 +56,7 @@ local function sweep()
   if fleet.now < fleet.swept + SWEEP_EVERY then return false end
   fleet.swept = fleet.now
   forget(fleetGate)
-  return dismiss(fleet, function(r) return alive(r.id, id) end)
+  return dismiss(fleet, function(r) return survives(r.id, id) end)
 end
 
 -- totalApplies reports whether an instance's total binds its calls in the pool.
@@ -245,7 +245,6 @@ end
 -- apply runs a request that is up to date, and reports whether the fleet's line may have moved.
 local function apply(n, wasInPool)
   if newVersion ~= 0 then
-    if pool.version == 0 then pool.renewed = 0 end -- it is to be kept for longer
     pool.version, pool.used = newVersion, wall
     call('HSET', pool.key, 'knowledge', ARGV[3 * n + 2])
     for i = 1, #pool.rows do
@@ -274,7 +273,7 @@ end
 local function syncPool(n)
   poolGate = {record = pool, limit = limit, lowPriorityLimit = lowPriorityLimit, lowPriorityTotal = lowPriorityTotal}
   granted, obstacle, dry, wait, soonest, behind = 0, CLEAR, nil, 0, 0, false
-  local lastUsed = pool.used
+  local lastUsed, keptFor = pool.used, retention(pool)
   advancePool(pool, fleet)
   if pool.epoch == 0 then
     pool.epoch, pool.used = pool.now, wall
@@ -297,8 +296,9 @@ local function syncPool(n)
   local held, taken, state = pool.held, pool.taken, stale and call('HGET', pool.key, 'knowledge') or ''
   local result = pack(RESULT, stale and 1 or 0, obstacle, dry and dry.quota.id or 0, behind and 1 or 0, granted, peers(poolGate),
     held[1] + held[2] + held[3], wait, soonest, pool.version, pool.epoch, pool.now, pool.refused,
-    taken[1], taken[2], taken[3], taken[4], peers(fleetGate), #state) .. state
+    taken[1], taken[2], taken[3], taken[4], peers(fleetGate), #fleet.rows + 1, #state) .. state
   if inPool.held[1] + inPool.held[2] + inPool.held[3] + inPool.queued + inPool.place.waiting > 0 then put(pool, inPool) end
+  if retention(pool) ~= keptFor then pool.renewed = 0 end
   savePool(pool, fleet)
   return result, moved
 end
@@ -311,10 +311,10 @@ for n = 1, requests do
   if n > 1 then wasInFleet = digest(inFleet, fleet.now) end
   inFleet.limit, inFleet.guess = cap, guess == 1
   fleetGate = {record = fleet, limit = capOfAll, lowPriorityLimit = 0, guessed = guess == 1}
+  if joined or key == NO_KEY then sweep() end
   local moved = true
   if key == NO_KEY then
-    sweep()
-    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), 0)
+    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), #fleet.rows + 1, 0)
   else
     poolsDone = poolsDone + 1
     pool = pools[poolsDone]

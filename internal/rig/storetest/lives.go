@@ -60,8 +60,26 @@ var lifeChecks = slices.Concat(
 	[]check{
 		{"only the first step joins", func(w *world) {
 			a := w.joinOn(w.open())
-			assert.Equal(w, store.SyncResult{Joined: true, FleetPeers: 1}, a.beat())
-			assert.Equal(w, store.SyncResult{FleetPeers: 1}, a.beat())
+			assert.Equal(w, store.SyncResult{Joined: true, FleetPeers: 1, FleetSize: 1}, a.beat())
+			assert.Equal(w, store.SyncResult{FleetPeers: 1, FleetSize: 1}, a.beat())
+		}},
+		{"newcomers clear away the dead, though none lives to send a heartbeat", func(w *world) {
+			p, s := newPool("m", 99), w.open()
+			for range 20 {
+				in := w.joinOn(s)
+				assert.Equal(w, 1, in.ask(p, 1).FleetSize)
+				w.Kill(s, in.id)
+				w.Advance(ledger.SweepEvery)
+			}
+		}},
+		{"instances that are late for their turn still count as peers", func(w *world) {
+			p, a, b, c := newPool("m", 1), w.join(), w.join(), w.join()
+			a.ask(p, 1)
+			b.ask(p, 1)
+			c.ask(p, 1)
+			w.Advance(2 * poll)
+			result := a.sync(p)
+			assert.Equal(w, []int{3, 3}, []int{result.Peers, result.FleetPeers})
 		}},
 		{"an instance that was given up counts again once it restates its pool", func(w *world) {
 			p, a, b := newPool("m", 2), w.join(), w.join()

@@ -155,6 +155,21 @@ var recordChecks = []check{
 		assert.Equal(w, []store.Identity{busy.Identity}, identities(w.look(a)))
 		w.expect(w.join().ask(busy, 1), 0, store.PoolFull)
 	}},
+	{"an idle pool that has ramped up is kept for a day", func(w *world) {
+		cold, warm, a := newPool("cold", 99), newPool("warm", 99), w.join()
+		for p, calls := range map[*pool]int{cold: 15, warm: 16} {
+			a.ask(p, calls)
+			a.release(p, calls)
+		}
+		w.Advance(24 * time.Hour)
+		w.prune(a)
+		assert.Equal(w, []store.Identity{warm.Identity}, identities(w.look(a)))
+		assert.Equal(w, 16.0, a.record(warm).Taken[store.Requests])
+
+		w.Advance(time.Hour)
+		w.prune(a)
+		assert.Empty(w, w.look(a).Pools)
+	}},
 	{"a pool that another has pruned starts afresh", func(w *world) {
 		p, a, b := newPool("m", 1), w.join(), w.join()
 		old := a.ask(p, 1).Stamp

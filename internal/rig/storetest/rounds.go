@@ -70,7 +70,7 @@ var roundChecks = []check{
 		assert.Equal(w, []int{0, 0, 1, 0}, granted(results))
 		assert.Equal(w, "first", string(results[0].State))
 		assert.Equal(w, "second", string(results[1].State))
-		assert.Equal(w, store.SyncResult{Joined: true, FleetPeers: 1}, results[3])
+		assert.Equal(w, store.SyncResult{Joined: true, FleetPeers: 1, FleetSize: 2}, results[3])
 	}},
 	{"full rounds reach every pool", func(w *world) {
 		pools, a := manyPools(store.MaxRound+20), w.join()

@@ -40,7 +40,7 @@ var stepChecks = []check{
 		a := w.join()
 		result := store.SyncResult{Joined: true, Repaired: true, Stale: true, Version: 1, Granted: 1, Obstacle: store.Paused, Wait: 1, Peers: 9}
 		require.NoError(w, SyncOne(w.Context(), a, a.step(nil), &result))
-		assert.Equal(w, store.SyncResult{FleetPeers: 1}, result)
+		assert.Equal(w, store.SyncResult{FleetPeers: 1, FleetSize: 1}, result)
 	}},
 	{"NoWait does everything or nothing", func(w *world) {
 		p, a := newPool("m", 9), w.join()

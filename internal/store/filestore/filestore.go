@@ -144,7 +144,7 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 		for i := range requests {
 			request, result := &requests[i], &results[i]
 			if request.Key == 0 {
-				wakes = round.Apply(nil, request, result, s.alive, wakes)
+				wakes = round.Apply(nil, request, result, s.survives, wakes)
 				continue
 			}
 			file, err := r.loadPool(request.Key, &request.Identity)
@@ -152,7 +152,7 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 				return err
 			}
 			used := r.pool.Used
-			wakes = round.Apply(&r.pool, request, result, s.alive, wakes)
+			wakes = round.Apply(&r.pool, request, result, s.survives, wakes)
 			if store.IndexDue(used, r.pool.Used) {
 				toIndex = append(toIndex, request)
 			}
@@ -186,10 +186,17 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 		result := &results[i]
 		result.Joined, result.Repaired = joined, repaired
 		if polls && (result.Obstacle == store.PoolFull || result.Obstacle == store.FleetFull) {
-			result.Wait = min(result.Wait, unwakeablePoll)
+			result.Wait = unwakeableWait(result.Wait, requests[0].Poll)
 		}
 	}
 	return nil
+}
+
+// unwakeableWait shortens the wait for a slot of an instance that cannot be woken. One that
+// may sleep for several polls, being far back in line, waits that many times longer.
+func unwakeableWait(wait, poll time.Duration) time.Duration {
+	polls := max(1, wait/max(poll, unwakeablePoll))
+	return min(wait, polls*unwakeablePoll)
 }
 
 // Leave implements [store.Store].

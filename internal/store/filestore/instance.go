@@ -207,6 +207,16 @@ func (s *Store) alive(id store.ID) bool {
 	return !free && !errors.Is(err, fs.ErrNotExist)
 }
 
+// survives is alive for the holder of the lock, under which no instance is half joined.
+// It removes the files of an instance that is dead.
+func (s *Store) survives(id store.ID) bool {
+	if s.alive(id) {
+		return true
+	}
+	removeInstance(s.dir, id)
+	return false
+}
+
 // wake delivers wake-ups. No lock may be held.
 func (s *Store) wake(wakes []ledger.Wake) {
 	remote := wakes[:0]

@@ -33,7 +33,10 @@ func (s *Store) Prune(ctx context.Context) error {
 		switch {
 		case err != nil:
 		case (suffix == instanceSuffix || suffix == socketSuffix) && !s.alive(store.ID(n)):
-			err = s.locked(ctx, false, func() error { return s.pruneInstance(store.ID(n)) })
+			err = s.locked(ctx, false, func() error {
+				s.survives(store.ID(n)) // which asks again, since it may have been joining
+				return nil
+			})
 		case suffix == poolSuffix:
 			p, readErr := v.pool(ctx, entry.Name())
 			if errors.Is(readErr, errDamaged) || readErr == nil && s.idle(&p, &f) {
@@ -87,14 +90,6 @@ func (s *Store) claimPruning(ctx context.Context) (f store.Fleet, mine bool, err
 func (s *Store) idle(p *store.Pool, f *store.Fleet) bool {
 	ledger.AdvancePool(p, f, s.wall())
 	return ledger.Idle(p)
-}
-
-// pruneInstance asks again, since the instance may have been joining.
-func (s *Store) pruneInstance(id store.ID) error {
-	if !s.alive(id) {
-		removeInstance(s.dir, id)
-	}
-	return nil
 }
 
 // prunePool removes a pool if it is still idle, as one that is damaged is.

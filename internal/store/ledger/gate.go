@@ -170,14 +170,13 @@ func (g *gate) demand(r *store.Row, priority store.Priority) int {
 	return demand
 }
 
-// peers counts the instances that hold or want a slot, and self in any case.
+// peers counts the instances that hold or want a slot, and self in any case. Those that
+// are late for their turn count too, since a slow store makes all of them late.
 func (g *gate) peers(self store.ID) int {
 	peers := 1
 	for i := range g.rows {
 		r := &g.rows[i]
-		due, _ := dueAndBucket(&r.Place)
-		waits := r.Place.Waiting > 0 && g.now <= due.Add(Grace)
-		if r.ID != self && (waits || r.Demand > 0 || g.inFlight(r).Total() > 0) {
+		if r.ID != self && (r.Queued > 0 || r.Demand > 0 || g.inFlight(r).Total() > 0) {
 			peers++
 		}
 	}
@@ -204,9 +203,12 @@ func (g *gate) allocate(visit func(r *store.Row, room int) bool) {
 	if len(line) == 0 {
 		return
 	}
+	tiers := g.tiers(make([]tier, 0, 4))
+	if !slices.ContainsFunc(line, func(r *store.Row) bool { return hasRoom(tiers[g.tierOf(tiers, r):]) }) {
+		return // as it usually is when the line is long, which spares the sorting
+	}
 	slices.SortFunc(line, func(a, b *store.Row) int { return order(&a.Place, &b.Place) })
 
-	tiers := g.tiers(make([]tier, 0, 4))
 	for i, r := range line {
 		priority := r.Place.Priority
 		if i > 0 && priority != line[i-1].Place.Priority {
@@ -266,7 +268,17 @@ func (g *gate) turn(me *store.Row, ahead []claim) (_ []claim, mine bool) {
 // hasFreeSlot reports whether me could take a slot if it did not have to stand in line.
 func (g *gate) hasFreeSlot(me *store.Row) bool {
 	tiers := g.tiers(make([]tier, 0, 4))
-	return !slices.ContainsFunc(tiers[g.tierOf(tiers, me):], func(t tier) bool { return t.use.Total() >= t.limit })
+	return hasRoom(tiers[g.tierOf(tiers, me):])
+}
+
+// hasRoom reports whether none of some tiers is full.
+func hasRoom(tiers []tier) bool {
+	for k := range tiers {
+		if tiers[k].use.Total() >= tiers[k].limit {
+			return false
+		}
+	}
+	return true
 }
 
 // isFirst reports whether nobody in line comes before me.

@@ -18,6 +18,10 @@ const (
 
 	// SweepEvery is how often dead instances are looked for while calls wait.
 	SweepEvery = 100 * time.Millisecond
+
+	// RampedUp is the count of calls from which a pool is worth keeping for that count
+	// alone: the next job starts as fast as the count allows.
+	RampedUp = 16
 )
 
 // A Wake names an instance whose turn in a pool has come. The zero Key stands
@@ -61,16 +65,19 @@ func Begin(f *store.Fleet, requests []store.SyncRequest, wall store.Time) (Round
 
 // Apply runs one request on the fleet and, unless it is a heartbeat, on its pool.
 // The zero Pool is an empty record. It asks alive about other instances only now
-// and then, and appends to wakes those that must be woken.
+// and then, and drops those that are not. It appends to wakes those that must be woken.
 func (r *Round) Apply(p *store.Pool, request *store.SyncRequest, result *store.SyncResult, alive func(store.ID) bool, wakes []Wake) []Wake {
 	*result = store.SyncResult{Joined: r.joined}
-	me, _ := row(&r.fleet.Rows, request.ID)
-	if request != r.first {
-		r.before = *me
+	t := turn{fleet: r.fleet, pool: p, request: request, result: result, poll: r.first.Poll, alive: alive}
+	if r.joined {
+		t.sweep() // processes that end before their first heartbeat would never sweep otherwise
 	}
-	setTotal(me, &request.Fleet)
+	t.inFleet, _ = row(&r.fleet.Rows, request.ID)
+	if request != r.first {
+		r.before = *t.inFleet
+	}
+	setTotal(t.inFleet, &request.Fleet)
 
-	t := turn{fleet: r.fleet, pool: p, request: request, result: result, poll: r.first.Poll, alive: alive, inFleet: me}
 	wakeFleet := true
 	if request.Key == 0 {
 		t.sweep()
@@ -82,7 +89,7 @@ func (r *Round) Apply(p *store.Pool, request *store.SyncRequest, result *store.S
 		t.close()
 	}
 	gate := t.fleetGate()
-	result.FleetPeers = gate.peers(request.ID)
+	result.FleetPeers, result.FleetSize = gate.peers(request.ID), len(r.fleet.Rows)
 	if wakeFleet {
 		wakes = t.wakeFleet(wakes)
 	}
@@ -127,14 +134,18 @@ func totalApplies(inFleet *store.Row, plan *store.Plan) bool {
 	return inFleet.Limit > 0 && (!inFleet.Guess || !plan.Lifted)
 }
 
-// Remove takes an instance out of the fleet, and appends to wakes everyone who
-// waits: its rows in pools count for nothing from now on.
+// Remove takes an instance out of the fleet. Its rows in pools count for nothing from now
+// on, so unless it was idle, Remove appends to wakes everyone who waits.
 func Remove(f *store.Fleet, id store.ID, wakes []Wake) []Wake {
 	at, ok := search(f.Rows, id)
 	if !ok {
 		return wakes
 	}
+	gone := f.Rows[at]
 	f.Rows = slices.Delete(f.Rows, at, at+1)
+	if gone.InFlight.Total()+gone.Queued+gone.Demand == 0 {
+		return wakes
+	}
 	for i := range f.Rows {
 		if r := &f.Rows[i]; r.Queued > 0 {
 			wakes = append(wakes, Wake{ID: r.ID})
@@ -163,11 +174,11 @@ func View(f *store.Fleet, wall store.Time, alive func(store.ID) bool) {
 	advance(&f.Clock, wall, math.MaxInt64)
 }
 
-// Idle reports whether a pool that was brought to the present can be deleted.
-// What was learned is kept for a day, and bare counters for ten minutes.
+// Idle reports whether a pool that was brought to the present can be deleted. It is kept
+// for a day if it has learned limits or has ramped up, and otherwise for ten minutes.
 func Idle(p *store.Pool) bool {
 	keepFor := 10 * time.Minute
-	if p.Version != 0 {
+	if p.Version != 0 || p.Taken[store.Requests] >= RampedUp {
 		keepFor = 25 * time.Hour
 	}
 	return len(p.Rows) == 0 && p.Wall.Sub(p.Used).Abs() > keepFor

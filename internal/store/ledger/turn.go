@@ -74,8 +74,12 @@ func (t *turn) sweep() bool {
 	if f.Now < f.Swept.Add(SweepEvery) {
 		return false
 	}
+	last, large := f.Swept, len(f.Rows) > LargeFleet
 	f.Swept = f.Now
-	return keep(&f.Rows, func(r *store.Row) bool { return r.ID == t.request.ID || t.alive(r.ID) })
+	return keep(&f.Rows, func(r *store.Row) bool {
+		spared := large && !dueForProbe(r, last, f.Now)
+		return r.ID == t.request.ID || spared || t.alive(r.ID)
+	})
 }
 
 func (t *turn) poolGate() gate  { return poolGate(t.pool, &t.request.Plan) }
@@ -248,7 +252,9 @@ func (t *turn) wait(demand *store.Demand) {
 			inFleet.Place.Parked, inFleet.Place.Due = true, t.fleet.Now.Add(result.Wait)
 		}
 	default:
-		result.Wait = min(result.Wait, t.poll)
+		// Those ahead may give up or get refunds, so a long wait is checked at half time.
+		longest := max(t.poll, min(result.Wait/2, t.longestWait(t.pool.Rows, &inPool.Place)))
+		result.Wait = min(result.Wait, longest)
 	}
 	inPool.Place.Due = t.pool.Now.Add(result.Wait)
 	if t.dry != 0 {
@@ -268,7 +274,7 @@ func (t *turn) pollInterval(g gate, me *store.Row) time.Duration {
 	if g.isFirst(me) {
 		return min(t.poll, SweepEvery)
 	}
-	return t.poll
+	return t.longestWait(g.rows, &me.Place)
 }
 
 // anyParked reports whether there is anyone to wake, which is seldom.

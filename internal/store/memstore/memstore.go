@@ -109,6 +109,19 @@ func (s *Store) poolLocked(request *store.SyncRequest) *pool {
 	return p
 }
 
+// Resume gives a pool that the Store does not have yet the counters of a stamp from another
+// store. It gets an epoch of its own, since its stamps no longer compare with that store's.
+func (s *Store) Resume(id store.Identity, from *store.Stamp) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.poolLocked(&store.SyncRequest{Key: id.Key(), Identity: id})
+	if p.Epoch == 0 {
+		p.Identity, p.Epoch, p.Used = id, from.Epoch-1, s.wall()
+		p.Taken, p.Refused = from.Taken, from.Refused
+		s.indexLocked(p)
+	}
+}
+
 // indexLocked makes a pool the answer to its queries, unless another was used later.
 func (s *Store) indexLocked(p *pool) {
 	for _, query := range p.queries {
