@@ -65,10 +65,17 @@ func targetLines(s *screen.Screen, targets []coordinator.TargetStatus, now time.
 			health = s.Paint(screen.Red, t.Health.String()+nextProbe(t, now))
 		}
 		pool := resolver.Pool{Provider: t.Provider, Model: t.Model, Lane: t.Lane}
-		rows = append(rows, []string{"  " + plain.Text(t.Name), health, pool.String()})
+		rows = append(rows, []string{"  " + plain.Text(t.Name), health, pool.String(), whyOut(t)})
 	}
 	slices.SortStableFunc(rows, func(a, b []string) int { return strings.Compare(a[0], b[0]) })
-	return append([]string{s.Paint(screen.Bold, "targets")}, s.Table("lll", rows)...)
+	return append([]string{s.Paint(screen.Bold, "targets")}, s.Table("llll", rows)...)
+}
+
+func whyOut(t coordinator.TargetStatus) string {
+	if t.Health == coordinator.Healthy {
+		return ""
+	}
+	return t.LastFailure.String()
 }
 
 func nextProbe(t coordinator.TargetStatus, now time.Time) string {

@@ -15,6 +15,9 @@ func IsSDKRetry(h http.Header) bool {
 	return parseCount(attempt[:countDigits(attempt)]) > 1
 }
 
+// HeedsShouldRetry reports whether a request is from an SDK that obeys "X-Should-Retry: false".
+func HeedsShouldRetry(h http.Header) bool { return first(h, "X-Stainless-Retry-Count") != "" }
+
 // IsSubscription reports whether a response with the headers h is a stream of events
 // that a GET has opened. It may stay idle for hours, and is no call to a model.
 func IsSubscription(req *http.Request, h http.Header) bool {

@@ -202,7 +202,7 @@ func TestWhatMovesACall(t *testing.T) {
 		"dropped":         {fakellm.Reply{Drop: true}, true, false},
 		"error in a 200":  {fakellm.Reply{Body: overload}, true, false},
 		"bad request":     {fakellm.Reply{Status: 400, Body: `{"error":{"message":"no such tool: invalid api key"}}`}, false, false},
-		"bare 403":        {fakellm.Reply{Status: 403, Body: "{}"}, false, false},
+		"bare 403":        {fakellm.Reply{Status: 403, Body: "{}"}, true, false},
 		"after content":   {fakellm.Reply{Header: header("Content-Type", "text/event-stream"), Body: contentEvent + overloadEvent}, false, false},
 	} {
 		for once, moves := range map[bool]bool{false: tt.moves, true: tt.once} {

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/judge"
+	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -254,15 +254,15 @@ func (e *Engine) abandonedLocked(g *group, err error) error {
 
 // refusedLocked takes a target out if its pool is closed to calls.
 func (e *Engine) refusedLocked(t *Target, err error, now time.Time) {
-	outage := control.QuotaSpent
+	outage := route.QuotaSpent
 	if errors.Is(err, judge.ErrPaused) {
-		outage = control.LongPause
+		outage = route.LongPause
 	} else if !errors.Is(err, judge.ErrQuotaSpent) {
 		return
 	}
-	p := e.recordLocked(t, now)
+	p := e.recordLocked(t.record, now)
 	if h, at := &p.target.health, p.clock(now); h.Outage == "" || at >= h.Probe {
-		e.editHealthLocked(p, func(h *control.Health) { h.Hold(outage, at) })
+		e.editHealthLocked(p, func(h *route.Health) { h.Hold(outage, at) })
 	}
 }
 

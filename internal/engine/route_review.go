@@ -66,7 +66,7 @@ func (e *Engine) watchTargetsLocked(g *group, now time.Time) {
 	}
 	g.priority = g.first().Priority
 	for _, t := range g.Watch {
-		p := e.recordLocked(t, now)
+		p := e.recordLocked(t.record, now)
 		recovered := p.target.health.Outage == "" && t.Outage != ""
 		if recovered || e.worsenedLocked(t, now) {
 			q.end(g, ErrReview)

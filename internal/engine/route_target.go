@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
+	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -32,27 +33,34 @@ type Target struct {
 	Request *Request
 
 	// [Engine.Survey] fills these in.
-	Outage   control.Outage
-	Hopeless bool      // only a probe is worth sending
-	Probe    time.Time // when a call may test the outage
-	Load     int       // this instance's calls in its pool
-	LastUsed uint64    // higher if later
-	Weight   float64   // requests a second, as stated or set; 0 if not known
+	Outage   route.Outage
+	InDoubt  bool       // it has failed since its last whole answer
+	LostAt   store.Time // when it last failed, if it is out and has lost calls
+	Hopeless bool       // only a probe is worth sending
+	Probe    time.Time  // when a call may test the outage
+	Load     int        // this instance's calls in its pool
+	LastUsed uint64     // higher if later
+	Weight   float64    // requests a second, as stated or set; 0 if not known
 
 	// These are for [Engine.AcquireAny].
 	Probing bool      // enter it only if no other call is probing it
 	Spill   time.Time // leave the call to the earlier options until then; may be zero
 	Err     error     // why it refused the call
 
-	record store.Identity
+	record   store.Identity
+	surveyed *pool   // that record
+	results  results // as of its admission
 }
 
 // target is what an instance keeps with a target's record.
 type target struct {
-	health   control.Health // with this instance's edits, which the store may not have yet
-	lateness float64        // from 0 to probeSpread
-	leased   time.Time      // until then, a call has the probe
+	health   route.Health // with this instance's edits, which the store may not have yet
+	lateness float64      // from 0 to probeSpread
+	leased   time.Time    // until then, a call has the probe
 	lastUsed uint64
+
+	results    results
+	rejections int // of requests as bad, since its last whole answer
 }
 
 // NewTarget returns a Target for a call whose pool has been named. Its credential is a
@@ -61,8 +69,8 @@ func NewTarget(name, credential string, req *Request) Target {
 	return Target{Name: name, Request: req, record: store.TargetRecord(req.Pool, name, credential)}
 }
 
-func (e *Engine) recordLocked(t *Target, now time.Time) *pool {
-	p := e.poolLocked(t.record, now)
+func (e *Engine) recordLocked(id store.Identity, now time.Time) *pool {
+	p := e.poolLocked(id, now)
 	if p.target == nil {
 		p.target = &target{lateness: probeSpread * rand.Float64()}
 		p.rules = &control.Rules{Concurrency: control.Limit{Set: true}, Total: e.Policy.Total}
@@ -107,10 +115,14 @@ func (e *Engine) Survey(ctx context.Context, targets []*Target, weigh bool) erro
 
 // surveyLocked fills in t, and calls refresh for each pool that it went by.
 func (e *Engine) surveyLocked(t *Target, weigh bool, now time.Time, refresh func(*pool)) {
-	record := e.recordLocked(t, now)
+	record := e.recordLocked(t.record, now)
 	refresh(record)
 	h := &record.target.health
 	t.Outage, t.Hopeless, t.Probe, t.LastUsed = h.Outage, h.Hopeless(), record.probeTime(), record.target.lastUsed
+	t.surveyed, t.InDoubt, t.LostAt = record, h.InDoubt(), 0
+	if h.Outage != "" && h.Costly {
+		t.LostAt = h.FailedAt
+	}
 
 	req := t.Request
 	w := waiter{Request: Request{Shared: req.Shared}, own: e.poolLocked(req.Pool, now)}
@@ -139,7 +151,7 @@ func (e *Engine) surveyLocked(t *Target, weigh bool, now time.Time, refresh func
 // [queue.targetOut] misses a call that is not yet in the pool's queue, or not yet watching
 // the target, so a call checks this at both of those steps.
 func (e *Engine) worsenedLocked(t *Target, now time.Time) bool {
-	h := &e.recordLocked(t, now).target.health
+	h := &e.recordLocked(t.record, now).target.health
 	return h.Outage != "" && t.Outage == "" || h.Hopeless() && !t.Hopeless
 }
 
@@ -148,7 +160,7 @@ func (e *Engine) mayEnterLocked(t *Target, now time.Time) bool {
 	if !t.Probing {
 		return true
 	}
-	p := e.recordLocked(t, now)
+	p := e.recordLocked(t.record, now)
 	switch {
 	case p.target.health.Outage == "":
 		return true
@@ -163,35 +175,17 @@ func (e *Engine) mayEnterLocked(t *Target, now time.Time) bool {
 func (e *Engine) wonLocked(w *waiter, now time.Time) {
 	w.group.winner = w
 	e.queue.end(w.group, nil)
-	p := e.recordLocked(w.target, now)
+	p := e.recordLocked(w.target.record, now)
 	e.queue.wins++
-	p.target.lastUsed = e.queue.wins
+	p.target.lastUsed, w.target.results = e.queue.wins, p.target.results
 	if at := p.clock(now); w.target.Probing {
-		e.editHealthLocked(p, func(h *control.Health) { h.Postpone(at) })
+		e.editHealthLocked(p, func(h *route.Health) { h.Postpone(at) })
 		e.queue.targetOut(p) // withdraws the probes that queued while this one waited
 	}
 }
 
-// Judge tells the fleet what an attempt that was sent at the given time has shown of a
-// target: an outage, or with "" that it is well.
-func (e *Engine) Judge(t *Target, outage control.Outage, sent time.Time) {
-	now := time.Now()
-	e.mu.Lock()
-	p := e.recordLocked(t, now)
-	from, at := p.clock(sent), p.clock(now)
-	e.editHealthLocked(p, func(h *control.Health) {
-		if outage == "" {
-			h.Succeed(from, at)
-		} else {
-			h.Fail(outage, from, at)
-		}
-	})
-	e.unlock()
-	e.drive()
-}
-
 // editHealthLocked changes a target's health: here at once, and in the store by the next round.
-func (e *Engine) editHealthLocked(p *pool, edit func(*control.Health)) {
+func (e *Engine) editHealthLocked(p *pool, edit func(*route.Health)) {
 	health := p.target.health
 	edit(&health)
 	if health == p.target.health {
@@ -203,7 +197,7 @@ func (e *Engine) editHealthLocked(p *pool, edit func(*control.Health)) {
 }
 
 // setHealthLocked tells the user and the calls that wait of a change in a target's health.
-func (e *Engine) setHealthLocked(p *pool, health control.Health) {
+func (e *Engine) setHealthLocked(p *pool, health route.Health) {
 	was := p.target.health
 	p.target.health = health
 	if health.Outage != was.Outage {

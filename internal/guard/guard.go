@@ -23,9 +23,6 @@ const (
 	// The provider counts as down if more than half of this many attempts in a row failed.
 	healthWindow = 16
 
-	// outageFailures is how many attempts must have failed lately for a route to leave a target.
-	outageFailures = 5
-
 	// maxSuspects is how many failed requests are remembered.
 	maxSuspects = 8
 
@@ -223,30 +220,22 @@ func (c *Call) Failed(took time.Duration) {
 	g.noteOutageLocked(c.attempt)
 }
 
-// Down reports whether the attempt that has just failed shows an outage, which a call with
-// somewhere else to go need not wait for the breaker to confirm. A breaker whose figures
-// the user has set is the only judge.
+// Down reports whether the breaker refuses calls, other than those of the one request that opened it.
 func (c *Call) Down() bool {
 	g := c.guard
 	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.lenient && !c.Suspect && g.failed.Between(0, healthWindow) >= outageFailures && g.downLocked(c.attempt)
-}
-
-// Opened reports whether the breaker has opened, and not closed since.
-func (c *Call) Opened() bool { return c.guard.breaker.State() != circuit.Closed }
-
-// Forgo gives back a retry that was allowed and is not needed.
-func (c *Call) Forgo() {
-	if !c.spent {
-		return
+	failing := 0
+	for _, s := range g.suspects {
+		if !s.alone {
+			failing++
+		}
 	}
-	c.spent = false
-	g := c.guard
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.budget.refund(time.Now())
+	g.mu.Unlock()
+	return (!g.lenient || failing > 1) && g.breaker.State() != circuit.Closed
 }
+
+// Budget returns the retry budget for the policies whose figures the user has set.
+func (c *Call) Budget() *retry.Budget { return &c.guard.Budget }
 
 // MayRetry reports whether the default budget allows a retry after a failure. The budget
 // binds only while the provider is down.

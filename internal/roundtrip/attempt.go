@@ -15,19 +15,19 @@ import (
 // attempt discards the previous outcome, and sends the request once. The permit is
 // released by the time it returns, even by a panic, unless the response's body has
 // taken that over.
-func (c *call) attempt(permit *engine.Permit, previous *outcome) (o outcome) {
+func (c *call) attempt(permit *engine.Permit, previous *outcome, suspect bool) (o outcome) {
 	t, base := &c.config, c.base()
 	x := &exchange{meter: meter{permit: permit}}
 	cost := &x.meter.cost
 	cost.NotRun = true // until the request is sent
-	x.meter.news.Suspect = c.guard.Suspect
+	x.meter.news.Suspect = suspect
 	x.meter.news.PassedOver = c.passedOver >= mostPassedOver
 	x.ctx = c.config.admit(x.wire.Start(c.req.Context(), t.AttemptTimeout, t.StallTimeout), c.engine)
 	if permit.Budgeted() {
 		x.ctx.Context = x.conn.attach(x.wire.Context())
 	}
 	defer func() {
-		o.permit = permit
+		o.permit, o.exchange, o.fault = permit, x, o.whoseFault(c.req.Context().Err() != nil)
 		if o.resp == nil {
 			defer x.meter.update(x.meter.releaseLocked)
 			_ = x.wire.Close() // nobody will read it
@@ -64,6 +64,9 @@ func (c *call) receive(x *exchange, original *http.Response) outcome {
 	b, m, now := newBody(x, original, c.req), &x.meter, time.Now()
 	resp := &b.resp
 	x.ahead.Source, m.left = x, resp.ContentLength
+	if c.detour != nil {
+		x.ahead.Hold = c.detour.hold
+	}
 	m.news.Time = now
 	m.news.Allowances = dialect.ReadAllowances(resp.Header, m.permit.Admitted(), now)
 	refused := resp.StatusCode >= http.StatusBadRequest
@@ -94,14 +97,38 @@ func (c *call) receive(x *exchange, original *http.Response) outcome {
 		}
 		if verdict := m.watch.Verdict(); verdict.Kind != dialect.Success && !m.watch.Content() {
 			m.news.Time = time.Now()
+			o := judged(resp, verdict)
+			o.code = m.watch.Progress().Code
 			m.reject(verdict)
-			return judged(resp, verdict)
+			return o
 		}
+	}
+	o := judged(resp, dialect.Verdict{})
+	o.empty = c.holdsNoAnswer(x, resp)
+	if o.empty && c.detour != nil {
+		m.end(errAbandoned) // the call will need a slot elsewhere
 	}
 	if m.follow(x.wire.Context()) {
 		b.closeIfDropped()
 	}
-	return judged(resp, dialect.Verdict{})
+	return o
+}
+
+// holdsNoAnswer reports whether a call to a model has got a success that is none: an empty
+// body, a web page, or a redirect that would turn it into a GET, as to a login page.
+func (c *call) holdsNoAnswer(x *exchange, resp *http.Response) bool {
+	if c.about.API == dialect.Other {
+		return false
+	}
+	switch resp.StatusCode {
+	case http.StatusOK:
+		m := &x.meter
+		unread := m.watch.Watcher() == nil && body.IsEOF(m.err)
+		return unread || m.watch.Progress().Empty
+	case http.StatusNoContent, http.StatusMovedPermanently, http.StatusFound:
+		return true
+	}
+	return false
 }
 
 // lookForError reads a successful response until it shows content or an error,
@@ -140,7 +167,10 @@ func (c *call) refused(x *exchange, resp *http.Response, now time.Time) outcome 
 		}
 	}
 	o := judged(resp, verdict)
-	o.keyRejected = c.detour != nil && verdict.Kind == dialect.Final && dialect.RejectsKey(resp.StatusCode, resp.Header, text)
+	o.keyRejected = verdict.Kind == dialect.Final && dialect.RejectsKey(resp.StatusCode, resp.Header, text)
+	if c.detour != nil {
+		o.code = dialect.ErrorCode(resp.Header, text)
+	}
 	m.news.TimedOut = o.TimedOut
 	if !c.pinned && dialect.RefusedAsLong(&c.about, resp.StatusCode, text) {
 		// All that it says is about another pool, in which any retry then waits.

@@ -1,12 +1,12 @@
 package roundtrip
 
 import (
-	"bytes"
 	"context"
 	"io"
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/route"
@@ -62,15 +62,29 @@ type detour struct {
 	keyHeader, keyValue string
 	stores              bool // see [dialect.Ties.Stores]
 	modelFrom, modelTo  int  // the bytes of the body to replace, if they differ
+
+	hold time.Duration // see [body.Lookahead.Hold]
 }
 
-// rewrite changes a shallow copy of the caller's request.
-func (d *detour) rewrite(req *http.Request) {
+// modelEdit returns the change that the target needs in the body. A nil detour needs none.
+func (d *detour) modelEdit() dialect.Edit {
+	if d == nil || d.modelFrom == d.modelTo {
+		return dialect.Edit{}
+	}
+	return dialect.Edit{From: d.modelFrom, To: d.modelTo, Text: d.target.Model}
+}
+
+// address gives a shallow copy of the caller's request the target's URL and headers.
+func (d *detour) address(req *http.Request) {
 	u := *d.url
 	req.URL, req.Host, req.Header, req.Response = &u, "", d.header.Clone(), nil
 	if d.keyHeader != "" {
 		req.Header[d.keyHeader] = []string{d.keyValue}
 	}
+}
+
+func (d *detour) rewrite(req *http.Request) {
+	d.address(req)
 	if d.modelFrom == d.modelTo {
 		return
 	}
@@ -119,57 +133,12 @@ func (d *detour) answer(c *call, o *outcome) {
 			resp.Header.Set("Location", u.String())
 		}
 	}
-	b, metered := resp.Body.(*responseBody)
-	if o.Kind != dialect.Success || resp.StatusCode >= http.StatusMultipleChoices {
-		d.hideKeyIn(resp.Header, b)
-		return
-	}
-	finder := dialect.NewIDFinder(&c.about, d.url.Path, d.stores, resp.Header)
-	if finder != nil && metered {
-		resp.Body = &originNoter{b, finder, c.client, d.target.Hash()}
-	}
-}
-
-// minHidden is the length under which a key is a placeholder, which text may hold by chance.
-const minHidden = 8
-
-// hideKeyIn blots the key out of a refusal that quotes it, since SDKs put those in errors.
-func (d *detour) hideKeyIn(h http.Header, b *responseBody) {
-	for _, values := range h {
-		for i := range values {
-			if hidden := d.hideKey(values[i]); hidden != values[i] {
-				values[i] = hidden
-			}
+	if o.fault == noFault && resp.StatusCode < http.StatusMultipleChoices && o.hasBody() {
+		if finder := dialect.NewIDFinder(&c.about, d.url.Path, d.stores, resp.Header); finder != nil {
+			resp.Body = &originNoter{resp.Body, finder, c.client, d.target.Hash()}
 		}
 	}
-	if b != nil && bytes.Contains(b.x.ahead.Head(), []byte(d.target.Key)) {
-		copy(b.x.ahead.Head(), d.hideKey(string(b.x.ahead.Head())))
-	}
-}
-
-// hideKey keeps the length of the text.
-func (d *detour) hideKey(text string) string {
-	key := d.target.Key
-	if len(key) < minHidden {
-		return text
-	}
-	return strings.ReplaceAll(text, key, strings.Repeat("*", len(key)))
-}
-
-// A hiddenError stands for one whose text has a key in it.
-type hiddenError struct {
-	text string
-	err  error
-}
-
-func (e *hiddenError) Error() string { return e.text }
-func (e *hiddenError) Unwrap() error { return e.err }
-
-func (d *detour) hideKeyInError(err error) error {
-	if text := d.hideKey(err.Error()); text != err.Error() {
-		return &hiddenError{text, err}
-	}
-	return err
+	redact(o, d.target.Key)
 }
 
 // An originNoter tells the fleet of the ids in a body before the caller sees them, so that

@@ -17,8 +17,19 @@ type outcome struct {
 	err  error
 	judge.Judgment
 
-	permit      *engine.Permit // nil if there was no attempt
-	keyRejected bool           // known only for a route's target
+	fault       fault
+	keyRejected bool
+	empty       bool   // it is a success that holds no answer
+	code        string // the provider's, for an error; known only at a route's target
+	leftToSDK   bool   // it was worth a retry, which the caller's SDK is to make
+
+	permit   *engine.Permit // nil if there was no attempt
+	exchange *exchange      // likewise
+}
+
+// hasBody reports whether the response has a body to read, and not a connection or nothing.
+func (o *outcome) hasBody() bool {
+	return o.resp.Body != http.NoBody && o.resp.StatusCode != http.StatusSwitchingProtocols
 }
 
 func (o *outcome) decision() retry.Decision {
@@ -43,7 +54,7 @@ func (o *outcome) discard() {
 	}
 }
 
-// or returns the outcome for a call that cannot go on because of err. What the
+// or returns the outcome for a call that was not admitted because of err. What the
 // provider last said is of more use than that, unless the caller has gone or is out of money.
 func (o *outcome) or(err error) outcome {
 	if (o.resp != nil || o.err != nil) && !overrules(err) {
@@ -51,7 +62,7 @@ func (o *outcome) or(err error) outcome {
 	}
 	o.discard()
 	stop := final(err)
-	stop.permit = o.permit
+	stop.permit, stop.fault = o.permit, callersFault
 	return stop
 }
 
@@ -72,7 +83,7 @@ func (o *outcome) deliver() (*http.Response, error) {
 	if o.resp == nil {
 		return nil, o.err
 	}
-	if kind := o.Kind; kind != dialect.Success && (kind != dialect.Final || o.resp.StatusCode >= 500) {
+	if kind := o.Kind; kind != dialect.Success && (kind != dialect.Final || o.resp.StatusCode >= 500) && !o.leftToSDK {
 		o.resp.Header.Set("X-Should-Retry", "false")
 	}
 	return o.resp, nil

@@ -6,6 +6,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/guard"
 	"github.com/paceline-go/paceline/retry"
 )
 
@@ -24,6 +25,7 @@ const (
 
 // retries counts the retries of one call.
 type retries struct {
+	guard     *guard.Call // the call's, which all legs of a route share
 	sequence  retry.Sequence
 	ownBudget bool // the user has set no budget, so the guard's applies
 	attempts  int
@@ -33,18 +35,17 @@ type retries struct {
 	extra       int           // retries past the count of throttles
 }
 
-// attempts sends the request until there is no reason, or no leave, to go on.
-func (c *call) attempts(budget *retry.Budget) (last outcome) {
-	var r retries
+// attempts sends the request until it is answered, or may not be sent again.
+func (c *call) attempts(*retry.Budget) (last outcome) {
+	r := retries{guard: &c.guard}
 	for {
 		c.stopwatch.Start()
-		permit, err := c.engine.Acquire(c.req.Context(), &c.ask)
+		permit, err := c.engine.Acquire(c.waitContext(), &c.ask)
 		c.stopwatch.Stop()
 		if err != nil {
 			return last.or(err)
 		}
-		r.count(c.config.Retry, budget)
-		last = c.guardedAttempt(permit, &last)
+		last = c.guardedAttempt(&r, permit, &last)
 		delay, again := c.next(&r, &last, permit)
 		if !again {
 			c.conclude(&last, permit)
@@ -58,31 +59,33 @@ func (c *call) attempts(budget *retry.Budget) (last outcome) {
 }
 
 // count notes that an attempt has been admitted.
-func (r *retries) count(policy *retry.Policy, budget *retry.Budget) {
+func (r *retries) count(policy *retry.Policy) {
 	r.attempts++
 	if r.attempts > 1 {
 		return
 	}
 	r.ownBudget = policy.BudgetRatio == 0 && policy.BudgetFloor == 0
-	if r.ownBudget {
-		budget = nil
+	var budget *retry.Budget
+	if !r.ownBudget {
+		budget = r.guard.Budget()
 	}
 	r.sequence = policy.Start(budget)
 }
 
 func (c *call) emitRetrying(attempt int, delay time.Duration, last *outcome) {
 	throttled := last.decision().Class == retry.Throttled
-	c.engine.Emit(engine.Event{Kind: engine.Retrying, Pool: c.ask.Pool, Attempt: attempt, Delay: delay, Status: last.Status, Throttled: throttled})
+	c.engine.Emit(engine.Event{Kind: engine.Retrying, Pool: c.ask.Pool, Call: c.ask.EventCall(), Attempt: attempt, Delay: delay, Status: last.Status, Throttled: throttled})
 }
 
-// guardedAttempt makes an attempt, and tells the guard of it.
-func (c *call) guardedAttempt(permit *engine.Permit, previous *outcome) outcome {
-	if probe := c.guard.Send(); probe != nil {
+// guardedAttempt counts an attempt, makes it, and tells the guard of it.
+func (c *call) guardedAttempt(r *retries, permit *engine.Permit, previous *outcome) outcome {
+	r.count(c.config.Retry)
+	if probe := r.guard.Send(); probe != nil {
 		defer probe.Stop()
 	}
-	o := c.attempt(permit, previous)
-	if o.failed() {
-		c.guard.Failed(time.Since(permit.Admitted()))
+	o := c.attempt(permit, previous, r.guard.Suspect)
+	if o.fault == serversFault {
+		r.guard.Failed(time.Since(permit.Admitted()))
 	}
 	return o
 }
@@ -90,12 +93,16 @@ func (c *call) guardedAttempt(permit *engine.Permit, previous *outcome) outcome 
 // next says whether to try again after an outcome, and how soon.
 func (c *call) next(r *retries, last *outcome, permit *engine.Permit) (delay time.Duration, again bool) {
 	decision := last.decision()
-	if decision.Class == retry.Final || !c.mayRepeat(last) {
+	if decision.Class == retry.Final || !c.maySendAgain(last) {
+		return 0, false
+	}
+	if c.sdkWillRetry(decision.Class) {
+		last.leftToSDK = decision.Wait <= c.ask.MaxWait // or some would sleep for all of it
 		return 0, false
 	}
 	delay, again = r.sequence.Next(c.req.Context(), decision)
 	if decision.Class == retry.Failed {
-		return delay, again && (!r.ownBudget || c.guard.MayRetry())
+		return delay, again && (!r.ownBudget || r.guard.MayRetry())
 	}
 
 	if !r.throttledAt.IsZero() && permit.LastAccepted().After(r.throttledAt) {
@@ -122,10 +129,12 @@ func (c *call) extraRetry(r *retries, wait time.Duration, permit *engine.Permit)
 	return delay, inTime && policy.MaxThrottleRetries == 0 && time.Since(permit.LastAccepted()) < aliveWithin
 }
 
-// mayRepeat reports whether the request itself allows another attempt.
-func (c *call) mayRepeat(last *outcome) bool {
-	// An SDK retries network errors whatever we say, so its own retries get none.
-	return !dialect.IsSDKRetry(c.req.Header) && c.maySendAgain(last)
+// sdkWillRetry reports whether a class of failure is left to the caller's SDK. The request is
+// then that SDK's own retry, and ours would multiply its attempts. Throttles are the exception
+// if the SDK can be told to stop, since it has too few retries left to wait for its turn.
+func (c *call) sdkWillRetry(class retry.Class) bool {
+	h := c.req.Header
+	return dialect.IsSDKRetry(h) && (class != retry.Throttled || !dialect.HeedsShouldRetry(h))
 }
 
 // maySendAgain reports whether the request can be sent again, here or elsewhere.

@@ -8,22 +8,23 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
+	"github.com/paceline-go/paceline/internal/store"
 )
 
-const (
-	// breakerPoll is how often a call that waits for a breaker looks at all its targets.
-	breakerPoll = 250 * time.Millisecond
-
-	// longestSpill stands for Unlimited, and leaves room to multiply it by the ranks.
-	longestSpill = 365 * 24 * time.Hour
-)
+// doubtfulHold is how long the start of an answer is held back at a target that is in doubt.
+// It is longer than usual, so that an error after a slow preamble still lets the call move.
+const doubtfulHold = 10 * time.Second
 
 // A router takes one call to the targets of its route, until one of them answers.
+//
+// Two things decide that calls should stay away. A target's health compares it with its peers
+// (see [route.Health]). The breaker, and the retry budget, take the route as one provider.
 type router struct {
 	reading
 	call    call // as the caller made it
@@ -41,20 +42,33 @@ type router struct {
 func (r *router) run() (*http.Response, error) {
 	defer r.end()
 	ctx := r.call.req.Context()
+	if err := r.call.askBreaker(r.breakerPool()); err != nil {
+		return r.refuse(ctx, err)
+	}
+	defer r.tellBreaker()
+
 	r.began = time.Now()
 	for {
-		l, permit, err := r.acquire(ctx)
+		l, permit, err := r.acquire(r.call.waitContext())
 		switch {
-		case err == nil:
-			if r.attempt(l, permit) {
-				return r.deliver(l)
-			}
 		case errors.Is(err, engine.ErrReview):
-		case errors.Is(err, engine.ErrAllRefused) && r.waitForBreaker(ctx):
-		default:
+		case err != nil:
 			return r.giveUp(err)
+		case r.attempt(l, permit):
+			return r.deliver(l)
 		}
 	}
+}
+
+// breakerPool names the call's breaker. A call that can go to one target only has that of
+// the target's pool, as it would without a route.
+func (r *router) breakerPool() store.Identity {
+	if len(r.legs) == 1 {
+		return r.legs[0].ask.Pool
+	}
+	pool := r.route.Identity(r.call.about.Model)
+	pool.Name = r.call.about.Lane
+	return pool
 }
 
 // acquire waits for whichever leg is admitted first.
@@ -65,128 +79,15 @@ func (r *router) acquire(ctx context.Context) (*leg, *engine.Permit, error) {
 	r.call.stopwatch.Start()
 	won, permit, err := r.call.engine.AcquireAny(ctx, &r.choice)
 	r.call.stopwatch.Stop()
-	r.leaveUnused(func(l *leg) bool { return &l.option == won })
 	if err != nil {
 		return nil, nil, err
 	}
 	return r.legOf(won), permit, nil
 }
 
-// leaveUnused leaves the breakers of legs that have sent nothing and are not about to, since
-// each may hold its breaker's one probe.
-func (r *router) leaveUnused(wanted func(*leg) bool) {
-	for i := range r.legs {
-		if l := &r.legs[i]; !l.used && !wanted(l) {
-			l.leave()
-		}
-	}
-}
-
-// choose puts the legs that are worth waiting for in the router's choice, the best first.
-func (r *router) choose(ctx context.Context) error {
-	c := &r.choice
-	c.Watch, c.Options = slices.Grow(c.Watch[:0], len(r.legs)), slices.Grow(c.Options[:0], len(r.legs))
-	for i := range r.legs {
-		c.Watch = append(c.Watch, &r.legs[i].option)
-	}
-	if err := r.call.engine.Survey(ctx, c.Watch, r.session != "" && len(r.legs) > 1); err != nil {
-		return err
-	}
-	anyHealthy := slices.ContainsFunc(c.Watch, func(o *engine.Target) bool { return o.Outage == "" })
-	c.Watch = c.Watch[:0]
-
-	usable, now := make([]*leg, 0, 8), time.Now()
-	for i := range r.legs {
-		l, o := &r.legs[i], &r.legs[i].option
-
-		// With nowhere better to go, a call does what it would without a route: it leaves the
-		// target's pool and breaker to say whether it is sent. Only a dead key needs more.
-		lastResort := !anyHealthy && !o.Hopeless
-		o.Probing, o.Err = o.Outage != "" && !lastResort, nil
-		if err := l.begin(ctx); err != nil {
-			return err
-		}
-		if l.over {
-			continue
-		}
-		c.Watch = append(c.Watch, o)
-		tooSoon := o.Probing && now.Before(o.Probe)
-		if l.breaker == nil && !tooSoon {
-			usable = append(usable, l)
-		}
-	}
-	r.leaveUnused(func(l *leg) bool { return slices.Contains(usable, l) })
-	r.order(usable)
-	r.setSpills(ctx, usable)
-	for _, l := range usable {
-		c.Options = append(c.Options, &l.option)
-	}
-	return nil
-}
-
-// order sorts legs, the best first. Which has room is for admission to find out.
-func (r *router) order(legs []*leg) {
-	if r.session != "" {
-		r.score()
-	}
-	first := func(a, b bool) int {
-		if a == b {
-			return 0
-		} else if a {
-			return -1
-		}
-		return 1
-	}
-	slices.SortStableFunc(legs, func(a, b *leg) int {
-		x, y := &a.option, &b.option
-		return cmp.Or(
-			cmp.Compare(a.setbacks, b.setbacks), cmp.Compare(a.to.target.Rank, b.to.target.Rank), cmp.Compare(b.score, a.score),
-			cmp.Compare(a.retries.attempts, b.retries.attempts), first(x.Probing, y.Probing),
-			cmp.Compare(x.Load, y.Load), cmp.Compare(x.LastUsed, y.LastUsed),
-		)
-	})
-}
-
-// score rates the legs for the session. A quota that is not known counts as the mean.
-func (r *router) score() {
-	var sum, known float64
-	for i := range r.legs {
-		if weight := r.legs[i].option.Weight; weight > 0 {
-			sum, known = sum+weight, known+1
-		}
-	}
-	for i := range r.legs {
-		l := &r.legs[i]
-		l.score = l.to.target.Score(r.session, cmp.Or(l.option.Weight, sum/max(known, 1), 1))
-	}
-}
-
-// setSpills says how long each leg leaves the call to those before it: a step for each
-// rank, and at least one if the session prefers another. A step is the route's SpillAfter,
-// or half the time to the call's deadline if that is less.
-func (r *router) setSpills(ctx context.Context, legs []*leg) {
-	step := min(r.route.SpillAfter, longestSpill)
-	if deadline, ok := ctx.Deadline(); ok && step < longestSpill {
-		step = min(step, deadline.Sub(r.began)/2)
-	}
-	steps := 0
-	for i, l := range legs {
-		l.option.Spill = time.Time{}
-		if i == 0 || l.setbacks > legs[0].setbacks {
-			continue
-		}
-		if l.to.target.Rank > legs[i-1].to.target.Rank {
-			steps++
-		}
-		if steps > 0 || r.session != "" {
-			l.option.Spill = r.began.Add(step * time.Duration(max(steps, 1)))
-		}
-	}
-}
-
 // attempt sends the call to a leg's target, and reports whether that has ended it.
 func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
-	event := engine.Event{Kind: engine.Routed, Pool: l.ask.Pool, Target: l.option.Name}
+	event := engine.Event{Kind: engine.Routed, Pool: l.ask.Pool, Call: l.ask.EventCall(), Target: l.option.Name}
 	if r.latest != nil && r.latest != l {
 		event.Previous = r.latest.option.Name
 	}
@@ -194,10 +95,20 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	r.attempts++
 	r.latest = l
 
-	l.payload = r.call.payload.Lend()
+	l.payload, l.retries.guard, l.to.hold = r.call.payload.Lend(), &r.call.guard, 0
+	if l.option.InDoubt && len(r.legs) > 1 {
+		l.to.hold = doubtfulHold
+	}
 	l.send(permit)
-	if !l.mayMove() {
+
+	switch o := &l.last; {
+	case o.fault == noFault:
 		return true
+	case o.fault == callersFault, !l.maySendAgain(o):
+		r.reportLoss(l)
+		return true
+	case o.fault == requestsFault:
+		return r.acceptRejection(l)
 	}
 	delay := l.scheduleRetry(permit)
 
@@ -205,6 +116,52 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	fresh := slices.ContainsFunc(r.choice.Options, func(o *engine.Target) bool { return r.legOf(o).retries.attempts == 0 })
 	if !l.over && !fresh {
 		l.emitRetrying(r.attempts+1, delay, &l.last)
+	}
+	return false
+}
+
+// reportLoss counts a failure after which the call cannot move, if that may be the target's.
+// An error that is not known to be the network's may have kept the request from being sent.
+func (r *router) reportLoss(l *leg) {
+	o := &l.last
+	silent := o.fault == callersFault && time.Since(l.report.Sent()) >= longSilence
+	if silent || o.fault == serversFault || o.fault == unclearFault && o.resp != nil {
+		l.report.Lost(l.failure(), r.peersOf(l))
+	}
+}
+
+// acceptRejection reports whether a target's word that the request is bad ends the call. If
+// not, it leaves the call to the legs whose word is wanted.
+func (r *router) acceptRejection(l *leg) bool {
+	l.over = true
+	tooOften := l.report.Rejected()
+	rejectedBefore := false
+	for i := range r.legs {
+		if other := &r.legs[i]; other != l && other.last.fault == requestsFault {
+			rejectedBefore = true
+			other.report.Upheld()
+			l.report.Upheld()
+		}
+	}
+
+	// A spare may have a smaller context, or lack a feature. Without it, the call would have waited.
+	rank := l.to.target.Rank
+	open := func(other *leg) bool { return !other.over && other.option.Outage == "" }
+	if r.anyLeg(func(other *leg) bool { return open(other) && other.to.target.Rank < rank }) {
+		for i := range r.legs {
+			r.legs[i].over = r.legs[i].over || r.legs[i].to.target.Rank >= rank
+		}
+		return false
+	}
+	doubtful := l.option.InDoubt || tooOften && !rejectedBefore
+	return !doubtful || !r.anyLeg(open)
+}
+
+func (r *router) anyLeg(is func(*leg) bool) bool {
+	for i := range r.legs {
+		if is(&r.legs[i]) {
+			return true
+		}
 	}
 	return false
 }
@@ -217,18 +174,26 @@ func (r *router) legOf(o *engine.Target) *leg {
 	return &r.legs[i]
 }
 
-// waitForBreaker waits a while if the user has asked for that and a breaker is open.
-func (r *router) waitForBreaker(ctx context.Context) (waited bool) {
-	t := &r.call.config
-	open := slices.ContainsFunc(r.choice.Watch, func(o *engine.Target) bool { return r.legOf(o).breaker != nil })
-	if !open || !t.WaitForBreaker || t.Fallback != nil {
-		return false
+func (r *router) peersOf(l *leg) engine.Peers {
+	peers := make(engine.Peers, 0, len(r.legs)-1)
+	for i := range r.legs {
+		if other := &r.legs[i]; other != l {
+			peers = peers.With(&other.option)
+		}
 	}
-	select {
-	case <-time.After(breakerPoll):
-	case <-ctx.Done(): // which the next wait reports
+	return peers
+}
+
+// refuse ends a call that the breaker has not let in.
+func (r *router) refuse(ctx context.Context, err error) (*http.Response, error) {
+	if !errors.Is(err, circuit.ErrOpen) {
+		return nil, err
 	}
-	return true
+	_ = r.survey(ctx) // without it the error says less
+	for i := range r.legs {
+		r.legs[i].option.Err = err
+	}
+	return r.fail()
 }
 
 // giveUp ends a call that no target will take. What a provider said is of more use than
@@ -238,58 +203,126 @@ func (r *router) giveUp(err error) (*http.Response, error) {
 		return nil, err
 	}
 	var best *leg
-	failure, allKeys := &RouteError{URL: r.route.URL}, true
 	for i := range r.legs {
 		l := &r.legs[i]
-		if l.last.resp != nil && (best == nil || l.last.moreUseful(&best.last)) {
+		if l.last.resp != nil && (best == nil || cmp.Or(cmp.Compare(l.usefulness(), best.usefulness()), cmp.Compare(best.last.Wait, l.last.Wait)) > 0) {
 			best = l
 		}
-		state := l.state()
-		failure.Targets = append(failure.Targets, state)
-		allKeys = allKeys && state.Health == coordinator.KeyRejected
-
 		// A target that refused the call for a reason of the call's own is not out.
 		own := l.option.Err != nil && !errors.Is(l.option.Err, judge.ErrQuotaSpent) && !errors.Is(l.option.Err, judge.ErrPaused)
 		if own && errors.Is(err, engine.ErrAllRefused) {
 			err = l.option.Err
 		}
 	}
+	otherTrouble := r.anyLeg(func(l *leg) bool { return l.state().Health != coordinator.KeyRejected })
 	switch {
-	case best != nil && (!best.last.keyRejected || allKeys): // or it would blame the key for another's trouble
+	case best != nil && (!best.last.keyRejected || !otherTrouble): // or it would blame the key for that
 		return r.deliver(best)
 	case !errors.Is(err, engine.ErrAllRefused):
 		return nil, err
-	case r.call.config.Fallback != nil && r.attempts == 0:
+	}
+	return r.fail()
+}
+
+// usefulness ranks the responses of a call that got no answer, by how much they tell the caller.
+// One that waiting cures is the best, and those that are about one target the worst.
+func (l *leg) usefulness() int {
+	switch o := &l.last; {
+	case o.keyRejected:
+		return 0
+	case o.fault == accountsFault:
+		return 1
+	case o.Kind == dialect.TooLarge:
+		return 2
+	case o.Status == http.StatusTooManyRequests:
+		return 7
+	case l.option.Outage != "":
+		return 3
+	case o.fault == unclearFault:
+		return 4
+	case o.fault == requestsFault:
+		return 6
+	default:
+		return 5
+	}
+}
+
+// fail ends a call that has no response worth returning.
+func (r *router) fail() (*http.Response, error) {
+	if r.call.config.Fallback != nil && r.attempts == 0 {
 		return r.call.fallBack()
+	}
+	failure := &RouteError{URL: r.route.URL}
+	for i := range r.legs {
+		failure.Targets = append(failure.Targets, r.legs[i].state())
 	}
 	return nil, failure
 }
 
 func (r *router) deliver(l *leg) (*http.Response, error) {
 	r.kept = l
+	if l.last.fault == noFault {
+		r.witness(l)
+	}
 	if l.last.resp != nil {
 		l.to.answer(&l.call, &l.last)
 	}
 	return l.last.deliver()
 }
 
+// witness has the answer of a leg judged as the caller reads it.
+func (r *router) witness(l *leg) {
+	o := &l.last
+	w := &witness{
+		source: o.resp.Body, x: o.exchange, caller: l.req.Context(), status: o.Status, key: l.to.target.Key,
+		report: l.report, peers: r.peersOf(l), silence: time.Since(l.report.Sent()),
+	}
+	for i := range r.legs {
+		if other := &r.legs[i]; other.mayBeSick() {
+			w.strikes = append(w.strikes, strike{other.report, other.failure()})
+		}
+	}
+	if w.look(); !w.ended {
+		o.resp.Body = w
+	}
+}
+
+// tellBreaker reports how the call has ended. It has failed only if no target is left that
+// might have served it. If that opens the breaker, the targets are shown as failing.
+func (r *router) tellBreaker() {
+	g := &r.call.guard
+	defer g.End()
+	if r.kept != nil && r.kept.last.fault == noFault {
+		g.Succeed()
+		return
+	}
+	failed := func(l *leg) bool { return l.last.fault == serversFault }
+	mightServe := func(l *leg) bool { return !failed(l) && l.last.fault != accountsFault && l.option.Outage == "" }
+	if !r.anyLeg(failed) || r.anyLeg(mightServe) || r.call.req.Context().Err() != nil {
+		return
+	}
+	g.Fail()
+	for i := range r.legs {
+		if l := &r.legs[i]; failed(l) && g.Down() {
+			l.report.TakeOut(route.Failing, l.failure())
+		}
+	}
+}
+
 // end closes what the legs hold. If the call has failed, it gives the fleet a moment to
 // hear why, since a short-lived program may be about to exit.
 func (r *router) end() {
 	r.call.payload.Close()
-	if r.kept == nil && r.latest != nil {
-		r.latest.last.lastAttempt()
-	}
 	for i := range r.legs {
-		l := &r.legs[i]
-		if l != r.kept {
+		if l := &r.legs[i]; l != r.kept {
 			l.last.discard()
 		}
-		l.leave()
 	}
-	if r.latest != nil && r.latest.last.Kind != dialect.Success {
-		ctx, cancel := context.WithTimeout(r.call.req.Context(), tellFleetWithin)
-		defer cancel()
-		_ = r.call.engine.Flush(ctx) // the next call would find out again
+	if r.latest == nil || r.latest.last.fault == noFault {
+		return
 	}
+	if r.kept == nil {
+		r.latest.last.lastAttempt()
+	}
+	r.latest.report.Flush(tellFleetWithin)
 }

@@ -1,0 +1,44 @@
+package roundtrip
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/store"
+)
+
+// askBreaker asks a pool's breaker whether the call may be made, and waits for it if the user
+// has chosen that. Unless it fails, the caller must end the call's guard.
+func (c *call) askBreaker(pool store.Identity) error {
+	g, err := c.client.guards.Get(pool, c.config.Breaker)
+	if err != nil {
+		return err
+	}
+	c.guard, err = g.Begin(c.waitContext(), c.fingerprint, c.config.WaitForBreaker && c.config.Fallback == nil)
+	return err
+}
+
+// run makes a call that no route takes.
+func (c *call) run() (*http.Response, error) {
+	switch err := c.askBreaker(c.ask.Pool); {
+	case err == nil:
+	case !errors.Is(err, circuit.ErrOpen):
+		return nil, err
+	case c.config.Fallback != nil:
+		return c.fallBack()
+	default:
+		return nil, fmt.Errorf("paceline: %v: %w", c.ask.Pool, err)
+	}
+	defer c.guard.End()
+
+	last := c.attempts(nil)
+	switch {
+	case last.fault == noFault:
+		c.guard.Succeed()
+	case last.fault == serversFault && c.req.Context().Err() == nil:
+		c.guard.Fail()
+	}
+	return last.deliver()
+}
