@@ -66,6 +66,7 @@ Commands:
 Examples:
   paceline demo
   paceline run -- python agent.py
+  paceline batch requests.jsonl results.jsonl
   paceline explain openai gpt-4o
   paceline proxy --upstream https://api.openai.com
 

@@ -68,8 +68,8 @@ type console struct {
 
 func commands() []command {
 	return []command{
-		demoCommand(), runCommand(), instancesCommand(), limitsCommand(), explainCommand(), usageCommand(), resetCommand(),
-		watchCommand(), proxyCommand(), doctorCommand(), helpCommand(), versionCommand(),
+		demoCommand(), runCommand(), batchCommand(), instancesCommand(), limitsCommand(), explainCommand(), usageCommand(),
+		resetCommand(), watchCommand(), proxyCommand(), doctorCommand(), helpCommand(), versionCommand(),
 	}
 }
 

@@ -87,6 +87,15 @@ func (s *Screen) Redraw(lines []string) {
 	fmt.Fprint(s, b.String())
 }
 
+// Erase removes the lines of the last Redraw, if there are any, and whatever the user has
+// typed after them.
+func (s *Screen) Erase() {
+	if s.drawn > 0 {
+		fmt.Fprintf(s, "\x1b[%dA\r\x1b[J", s.drawn)
+	}
+	s.drawn = 0
+}
+
 // Keep leaves the lines of the last Redraw where they are.
 func (s *Screen) Keep() { s.drawn = 0 }
 
