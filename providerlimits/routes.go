@@ -26,16 +26,6 @@ func (p *parser) routes() error {
 	return err
 }
 
-func (p *parser) route() error {
-	var table route.Builder
-	for _, r := range p.table.declared().Routes {
-		_ = table.Add(r) // it has been added before
-	}
-	err := p.addRoute(&table)
-	p.table.declared().Routes = table.Table()
-	return err
-}
-
 func (p *parser) addRoute(table *route.Builder) error {
 	r, start := new(route.Route), p.offset()
 	from := p.place(start)

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/circuit"
-	"github.com/paceline-go/paceline/internal/control"
+	"github.com/paceline-go/paceline/internal/bitmap"
 	"github.com/paceline-go/paceline/retry"
 )
 
@@ -40,13 +40,13 @@ type Guard struct {
 	lenient bool // the breaker has its default figures
 
 	mu       sync.Mutex
-	attempts int64          // so far, which numbers them
-	newest   int64          // the last attempt that failed
-	failed   control.Bitmap // the attempts up to newest that did
-	answered int64          // the last attempt that succeeded
-	outage   int64          // the end of the last whole window of failures
-	failTime time.Duration  // that the last failure took
-	suspects []suspect      // oldest first
+	attempts int64         // so far, which numbers them
+	newest   int64         // the last attempt that failed
+	failed   bitmap.Bitmap // the attempts up to newest that did
+	answered int64         // the last attempt that succeeded
+	outage   int64         // the end of the last whole window of failures
+	failTime time.Duration // that the last failure took
+	suspects []suspect     // oldest first
 
 	budget budget
 }
@@ -117,7 +117,7 @@ func (g *Guard) downLocked(attempt int64) bool {
 		return true // attempts that were sent together fail in any order, so silence is no answer
 	}
 	// An attempt that is too old to be remembered is judged by the oldest that are.
-	attempt = max(attempt, g.newest-control.BitmapSize+healthWindow)
+	attempt = max(attempt, g.newest-bitmap.Size+healthWindow)
 	window, failures := min(attempt, healthWindow), int64(0)
 	for i := range window {
 		if g.failed.Has(g.newest - attempt + i) {
