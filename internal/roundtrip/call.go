@@ -86,6 +86,9 @@ func (c *call) prepare() (*router, error) {
 	if keyed := req.Method == http.MethodPost || req.Method == http.MethodPatch; keyed && !t.DisableIdempotencyKey && !hasKey(req.Header) {
 		c.key = uuid.NewString()
 	}
+	if err := c.takeTicket(&given); err != nil {
+		return nil, err
+	}
 	if r != nil {
 		routed, err := r.plan(c, given.Session)
 		if routed || err != nil {
@@ -124,7 +127,7 @@ func (c *call) guarded() (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.guard, err = g.Begin(c.req.Context(), c.fingerprint, t.WaitForBreaker && t.Fallback == nil)
+	c.guard, err = g.Begin(c.waitContext(), c.fingerprint, t.WaitForBreaker && t.Fallback == nil)
 	switch {
 	case err == nil:
 	case t.Fallback != nil:

@@ -35,7 +35,7 @@ func NewClient(e *engine.Engine) *Client {
 func ClientOf(resolver opaque.Holder[*Client]) *Client { return opaque.Of(resolver) }
 
 // RoundTrip takes a request through admission and its attempts, as an [http.RoundTripper] does.
-func (client *Client) RoundTrip(config *Config, req *http.Request) (*http.Response, error) {
+func (client *Client) RoundTrip(config *Config, req *http.Request) (_ *http.Response, err error) {
 	e := client.Engine
 	if next := config.onward(req, e); next != nil {
 		return next.RoundTrip(req.WithContext(new(config.admit(req.Context(), e))))
@@ -46,6 +46,7 @@ func (client *Client) RoundTrip(config *Config, req *http.Request) (*http.Respon
 
 	c := call{config: *config, client: client, engine: e, req: req, payload: body.NewPayload(req)}
 	defer c.payload.Close()
+	defer func() { err = c.ask.Ticket.End(err) }()
 	r, err := c.prepare()
 	switch {
 	case err != nil:
