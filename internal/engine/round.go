@@ -381,7 +381,7 @@ func (q *queue) addDemands(r *round, pt *part, req *store.SyncRequest, rival *wa
 			if !w.fitsBudgets(&r.cost) {
 				return
 			}
-			if r.session.recovering && !r.withinShare(pt, req, &demand) {
+			if !r.withinShare(pt, req, &demand) {
 				pt.overShare = true
 				break
 			}

@@ -233,7 +233,7 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 			q.mark(p) // even if none waits, to give up its place in line
 		}
 	case pt.overShare:
-		obstacle, wait = store.PoolFull, e.Config.Poll/4
+		obstacle, wait = store.PoolFull, r.shareWait(pt, req, e.Config.Poll)
 	case r.session.refusing:
 		e.refuseAllLocked(p, r.session.lost)
 		front = nil
