@@ -3,9 +3,9 @@ package retry
 import (
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/jitter"
 	"github.com/paceline-go/paceline/internal/setting"
 )
 
@@ -125,9 +125,9 @@ func (p Policy) Delay(attempt int) time.Duration {
 
 	switch p.JitterMode {
 	case EqualJitter:
-		return delay - upTo(delay/2)
+		return delay - jitter.UpTo(delay/2)
 	case FullJitter:
-		return upTo(delay)
+		return jitter.UpTo(delay)
 	default:
 		return jittered(delay, p.jitter())
 	}
@@ -139,12 +139,5 @@ const forever time.Duration = math.MaxInt64
 
 // jittered returns d plus a random part of most, without overflow.
 func jittered(d, most time.Duration) time.Duration {
-	return d + upTo(min(most, forever-d))
-}
-
-func upTo(d time.Duration) time.Duration {
-	if d <= 0 {
-		return 0
-	}
-	return rand.N(d)
+	return d + jitter.UpTo(min(most, forever-d))
 }
