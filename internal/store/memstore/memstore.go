@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
-	"github.com/paceline-go/paceline/internal/store/accounting"
 	"github.com/paceline-go/paceline/internal/store/ledger"
 	"github.com/paceline-go/paceline/internal/store/taskbook"
 )
@@ -29,8 +28,7 @@ type Store struct {
 	tasks   taskbook.Book[string]
 	rates   rates
 
-	accounts map[store.RecordName]accounting.Account
-	days     map[store.RecordName]accounting.Day
+	spending
 }
 
 type pool struct {
