@@ -3,7 +3,6 @@ package roundtrip
 import (
 	"context"
 	"errors"
-	"fmt"
 	"hash/crc32"
 	"hash/maphash"
 	"math"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/guard"
@@ -120,35 +118,6 @@ func hasKey(h http.Header) bool {
 	return len(h[idempotencyKey]) > 0 || len(h["idempotency-key"]) > 0 //nolint:staticcheck // the spelling that we pass on
 }
 
-// guarded makes the call, if its breaker allows.
-func (c *call) guarded() (*http.Response, error) {
-	t := &c.config
-	g, err := c.client.guards.Get(c.ask.Pool, t.Breaker)
-	if err != nil {
-		return nil, err
-	}
-	c.guard, err = g.Begin(c.waitContext(), c.fingerprint, t.WaitForBreaker && t.Fallback == nil)
-	switch {
-	case err == nil:
-	case t.Fallback != nil:
-		return c.fallBack()
-	case errors.Is(err, circuit.ErrOpen):
-		return nil, fmt.Errorf("paceline: %v: %w", c.ask.Pool, err)
-	default:
-		return nil, err
-	}
-	defer c.guard.End()
-
-	last := c.attempts(&g.Budget)
-	switch {
-	case last.Kind == dialect.Success && last.err == nil:
-		c.guard.Succeed()
-	case last.failed() && c.req.Context().Err() == nil:
-		c.guard.Fail()
-	}
-	return last.deliver()
-}
-
 func (c *call) fallBack() (_ *http.Response, err error) {
 	req := c.req.Clone(c.req.Context())
 	req.Body, err = c.payload.Next()
@@ -170,11 +139,12 @@ func (c *call) request(ctx context.Context, base http.RoundTripper) (_ *http.Req
 	if c.detour == nil {
 		req.Header = c.req.Header.Clone()
 	} else {
-		c.detour.rewrite(req)
+		c.detour.address(req)
 	}
 	if req.Header == nil {
 		req.Header = make(http.Header, 1)
 	}
+	c.payload.Rewrite(req, c.detour.modelEdit())
 	if c.key != "" {
 		req.Header[idempotencyKey] = []string{c.key}
 	}

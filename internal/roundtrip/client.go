@@ -54,7 +54,7 @@ func (client *Client) RoundTrip(config *Config, req *http.Request) (_ *http.Resp
 	case r != nil:
 		return r.run()
 	default:
-		return c.guarded()
+		return c.run()
 	}
 }
 
