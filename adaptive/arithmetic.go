@@ -48,8 +48,8 @@ func (a arithmetic) Limits(s *control.AdaptiveState, b control.Bounds, now store
 	return limits
 }
 
-// learned returns the limit that 429s have left, whether they were recorded here or
-// set off an alarm.
+// learned returns the lower of the limit that Record429 has left and the cap that
+// admission has measured.
 func (a arithmetic) learned(s *control.AdaptiveState, b control.Bounds, now store.Time) int {
 	limit, _ := a.recovered(s, b.Preset, now)
 	if b.Cap > 0 {
@@ -58,8 +58,8 @@ func (a arithmetic) learned(s *control.AdaptiveState, b control.Bounds, now stor
 	return limit
 }
 
-// recovered returns the stored limit with the recovery that time has brought, and
-// when the last step of that fell due.
+// recovered returns the stored limit after one step of recovery for each interval that
+// has passed, and the time of the last such step.
 func (a arithmetic) recovered(s *control.AdaptiveState, preset int, now store.Time) (limit int, since store.Time) {
 	if s.Limit == 0 {
 		return preset, now
@@ -112,7 +112,7 @@ func (a arithmetic) Succeed(s *control.AdaptiveState, b control.Bounds, now stor
 	}
 	limit, since := a.recovered(s, b.Preset, now)
 	switch {
-	case limit >= b.Preset: // stored as none, it follows a change of preset
+	case limit >= b.Preset: // store no limit, so that it follows a change of preset
 		s.Limit, s.Since = 0, 0
 	case b.InFlight >= limit:
 		s.Limit, s.Since = limit+1, since

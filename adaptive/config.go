@@ -18,12 +18,13 @@ type Config struct {
 	// the user set. It is from 0.1 to 2, and the default is 1.
 	GlobalMultiplier float64
 
-	// ReductionFactor is what a 429 leaves of a limit. It is from 0.1 to 0.9, and
-	// the default is 0.5.
+	// ReductionFactor is what [Controller.Record429] leaves of a limit. It does not
+	// apply to the 429s that a Transport meets. It is from 0.1 to 0.9, and the
+	// default is 0.5.
 	ReductionFactor float64
 
-	// RecoveryFactor is how a limit grows in each RecoveryInterval without a
-	// 429. It is above 1 and at most 2, and the default is 1.05.
+	// RecoveryFactor is how a limit that Record429 has cut grows in each
+	// RecoveryInterval. It is above 1 and at most 2, and the default is 1.05.
 	RecoveryFactor float64
 
 	// RecoveryInterval is from a second to a day. The default is 2 minutes.
@@ -73,7 +74,7 @@ func (c Config) rules() control.Rules {
 	return control.Rules{Adaptive: c.withDefaults(), Learn: true}
 }
 
-// arithmeticOf returns the settings in rules, which only this package puts there.
+// arithmeticOf returns the settings in rules. Only this package implements [control.Adaptive].
 func arithmeticOf(rules control.Rules) arithmetic {
 	a, _ := rules.Adaptive.(arithmetic)
 	return a

@@ -1,13 +1,26 @@
-// Package adaptive learns how many calls at once a provider will take.
+// Package adaptive holds what has been learned about how many calls at once a provider will take.
 //
-// A limit starts at its preset. Each 429 that is recorded halves it, and a run of
-// them cuts it harder; each two minutes without one give back 5%. The recent 429s also
-// yield a probability of the next, by which background work is slowed before it comes.
+// # With a Transport or a Resolver
 //
-// A [Controller] made here keeps this in memory. The one of a resolver.Resolver
-// shares it with every process, and bounds the Resolver's calls. Their own 429s count
-// toward the probability, but do not halve the limit: the Resolver measures what the
-// provider accepts, and keeps to that.
+// You need not call this package. A Resolver learns by itself: it follows the quotas that
+// headers state, and where there are none, it measures what the provider accepts and keeps
+// just under that. A 429 does not halve anything. The Resolver's [Controller], from its Adaptive
+// method, lets you read the result with [Controller.State] and [Controller.Summary], or forget
+// it with [Controller.Reset], for every process that shares the state.
+//
+// Three things from this package take part in admission. Overloads and timeouts raise a penalty,
+// which divides the limit for a few seconds. Recent 429s give a [Prediction] of the next, which
+// slows low and background calls. And [Config.GlobalMultiplier] scales the limit.
+//
+// # With your own scheduler
+//
+// A Controller also works alone, in memory, by a simple rule. Tell it of each reply with
+// [Controller.Record429] or [Controller.RecordSuccess], and run at most
+// [Controller.EffectiveLimit] calls at once. The limit starts at its preset. Each recorded 429
+// halves it, a run of them cuts it harder, and each two minutes without one give back 5%.
+//
+// Record429 on a Resolver's Controller cuts that Resolver's limit in the same way. Use it
+// for 429s that the Resolver cannot see.
 package adaptive
 
 import (
