@@ -21,11 +21,11 @@ type Report struct {
 
 	HasHeaders bool            // Limits is all that the response states, even if that is nothing
 	Limits     []dialect.Limit // from its headers
-	FromBody   int             // but for this many at the end, which an error's body states
+	FromBody   int             // how many at the end of Limits are from an error's body instead
 
 	Allowances []dialect.Allowance // from its headers; the caller must not change them afterwards
 
-	Judged     bool // Verdict is known
+	Judged     bool // Verdict is set
 	Verdict    dialect.Verdict
 	TimedOut   bool
 	Suspect    bool // this request has failed before, in a way that others have not
@@ -46,7 +46,7 @@ type Feedback struct {
 	Stamp    store.Stamp // of the attempt's admission
 	Quote    Quote
 	Previous int64 // the number of the same call's attempt before this; 0 if none
-	From     int64 // [hidden.Alarm.From] at its admission, which tells what limits it was sent under
+	From     int64 // [hidden.Alarm.From] at its admission; if that has changed, so have the limits
 	Late     bool  // the verdict came after an answer had begun
 
 	Latest    store.Stamp   // of the pool, as last heard

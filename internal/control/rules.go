@@ -61,12 +61,12 @@ type Prediction struct {
 	RiskFrom, RiskUntil    time.Time
 }
 
-// Bounds are what the rest of the rules tell [Adaptive] about a pool.
+// Bounds are the figures within which [Adaptive] works out a pool's limits.
 type Bounds struct {
 	Guess    int  // where a cold pool starts
 	Preset   int  // the present ceiling, to which a limit recovers
 	Firm     bool // no multiplier may raise a limit past Preset
-	Cap      int  // what alarms have shown; 0 for nothing
+	Cap      int  // the hidden limit on calls at once; 0 for none
 	InFlight int
 }
 
@@ -77,7 +77,7 @@ type AdaptiveLimits struct {
 	LowPriority int // for low and background calls while a 429 is likely; else 0
 }
 
-// Lifted reports whether the pool is free of guesses.
+// Lifted reports whether the pool may go beyond its guessed limits.
 func (r *Rules) Lifted(s *State, now store.Time) bool {
 	return r.Learn && (r.Probe || s.HasHeaders(now))
 }
