@@ -109,6 +109,10 @@ type TargetChanged struct {
 	Pool   Pool
 	Target string
 	Health coordinator.Health
+
+	// Failure is the one that took it out. It is zero if the target is back, or if its
+	// pool has refused calls before they were sent.
+	Failure coordinator.Failure
 }
 
 // StoreLost says that the shared state is out of reach.
@@ -172,7 +176,11 @@ func (e Routed) String() string {
 }
 
 func (e TargetChanged) String() string {
-	return fmt.Sprintf("%v: target %s: %v", e.Pool, plain.Text(e.Target), e.Health)
+	text := fmt.Sprintf("%v: target %s: %v", e.Pool, plain.Text(e.Target), e.Health)
+	if why := e.Failure.String(); why != "" {
+		text += " (" + why + ")"
+	}
+	return text
 }
 
 func (e StoreLost) String() string {
@@ -232,7 +240,7 @@ func eventOf(e *engine.Event) Event {
 	case engine.Routed:
 		return Routed{pool, e.Target, e.Previous, model, id}
 	case engine.TargetChanged:
-		return TargetChanged{pool, e.Target, cmp.Or(coordinator.Health(e.Outage), coordinator.Healthy)}
+		return TargetChanged{pool, e.Target, cmp.Or(coordinator.Health(e.Outage), coordinator.Healthy), coordinator.Failure(e.Failure)}
 	case engine.StoreLost:
 		return StoreLost{e.Err}
 	case engine.StoreBack:

@@ -6,7 +6,7 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/paceline-go/paceline/internal/control"
+	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -49,8 +49,9 @@ type Event struct {
 	From, To int   // LimitChanged, and BreakerChanged as a circuit.State
 	Err      error // StoreLost
 
-	Target, Previous string         // Routed; and Target for TargetChanged
-	Outage           control.Outage // TargetChanged
+	Target, Previous string        // Routed; and Target for TargetChanged
+	Outage           route.Outage  // TargetChanged
+	Failure          route.Failure // likewise
 
 	message string
 	args    []any
