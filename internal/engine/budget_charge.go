@@ -77,6 +77,7 @@ func (permit *Permit) charge(outcome *spend.Outcome) {
 	}
 	e := permit.engine
 	charge := e.Spend.Charge(&permit.call, budgets, reservation, outcome, permit.endedAt)
+	permit.tokens = charge.Input + charge.Output
 	switch {
 	case e.Policy.OnEvent == nil:
 	case outcome.NotRun && charge.Input+charge.Output == 0:
@@ -99,5 +100,5 @@ func (permit *Permit) emitFinished(charge spend.Charge) {
 	if b := permit.budget; b != nil {
 		usage.Budget = b.budgets[len(b.budgets)-1].Name
 	}
-	permit.engine.Emit(Event{Kind: Finished, Pool: permit.pool.id, Priority: permit.priority, Delay: permit.waited, Usage: usage})
+	permit.engine.Emit(Event{Kind: Finished, Pool: permit.pool.id, Priority: permit.priority, Call: EventCall{ID: permit.callID}, Delay: permit.waited, Usage: usage})
 }

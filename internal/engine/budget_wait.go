@@ -15,9 +15,10 @@ var errNoRoom = errors.New("the call's budget has no room at present")
 // A budgetedCall is a call that needs a reservation in its budgets as well as a permit.
 // Package spend describes the steps.
 type budgetedCall struct {
-	engine  *Engine
-	budgets []spend.Budget
-	caller  spend.Caller
+	engine   *Engine
+	budgets  []spend.Budget
+	caller   spend.Caller
+	waitsFor string // the budget in whose wait reports count the call, if any
 }
 
 // budgetsOf returns all the budgets that a request is under.
@@ -29,9 +30,10 @@ func (e *Engine) budgetsOf(req *Request) []spend.Budget {
 }
 
 func (e *Engine) newBudgetedCall(ctx context.Context, req *Request, budgets []spend.Budget) *budgetedCall {
-	b := &budgetedCall{engine: e, budgets: budgets, caller: spend.Caller{Priority: req.Priority, Tenant: req.Tenant, Try: req.Try}}
+	b := &budgetedCall{engine: e, budgets: budgets, caller: spend.Caller{Priority: req.Priority, Tenant: req.Tenant, Try: req.tries()}}
 	b.caller.OnWait = func(r *spend.RefusalError) {
-		e.Emit(Event{Kind: Queued, Pool: req.Pool, Priority: req.Priority, Reason: budgetReason(r)})
+		b.setWaiting(r.Budget)
+		e.Emit(Event{Kind: Queued, Pool: req.Pool, Priority: req.Priority, Call: req.EventCall(), Reason: budgetReason(r)})
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -117,7 +119,19 @@ func (b *budgetedCall) waitForRoom(ctx context.Context, requests ...*Request) er
 			cheapest, lowest = req, quote
 		}
 	}
+	defer b.setWaiting("")
 	return b.refusal(cheapest, b.engine.Spend.Wait(ctx, b.budgets, &lowest, &b.caller))
+}
+
+// setWaiting has reports count the call as waiting for a budget or, with "", for none.
+func (b *budgetedCall) setWaiting(budget string) {
+	if b.waitsFor != "" {
+		b.engine.countWait(Budget, b.waitsFor, -1)
+	}
+	if budget != "" {
+		b.engine.countWait(Budget, budget, 1)
+	}
+	b.waitsFor = budget
 }
 
 // refusal gives a budget's refusal its public form. Any other error is returned as it is.
