@@ -40,6 +40,15 @@ func RuleFor(provider string, api API) Rule {
 	return p.rule
 }
 
+// MayBeSelfHosted reports whether a provider may be the user's own server.
+func MayBeSelfHosted(provider string) bool {
+	p := providerNamed(provider)
+	return p == &unknownProvider || p.name == ollama
+}
+
+// CacheIsFree reports whether input that is read from a cache uses no quota.
+func (r Rule) CacheIsFree() bool { return r.freeCache }
+
 // Reserve returns what the provider charges when it admits a call.
 func (r Rule) Reserve(input, maxOutput int) Charge {
 	input, maxOutput = clampTokens(input), clampTokens(maxOutput)
