@@ -10,10 +10,17 @@ import (
 type Declared struct {
 	Routes       route.Table             // of the limits file
 	NamedBudgets map[string]spend.Budget // likewise
+	Tenants      map[string]Tenant       // likewise, by name or "*"
 
 	// Price gives a model's price. It is nil if the user has given none at all.
 	Price func(provider, model string) (spend.Price, bool)
 
 	Strays []Stray          // the settings that do nothing
 	List   func() []Setting // those of the environment and the limits file
+}
+
+// A Tenant is what the proxy allows one of its tenants. A figure of zero is no limit.
+type Tenant struct {
+	RPM, TPM, Burst int
+	Budget          spend.Budget // without a name
 }
