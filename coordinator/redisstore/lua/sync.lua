@@ -16,7 +16,7 @@ local fleet, pools = loadFleet(), {}
 for i = 4, #KEYS do pools[i - 3] = loadPool(KEYS[i], fleet) end
 if fleet.data == '' then saveFleet(fleet) end -- clears a key of the wrong type
 
-local id, firstSeq, longest, timeout, poll, h1, h2, h3, g1, g2, g3, queued, reported = unpack(INSTANCE, ARGV[2])
+local id, firstSeq, longest, timeout, poll = unpack(INSTANCE, ARGV[2])
 local requests = (#ARGV - 2) / 3
 local lastSeq = firstSeq + requests - 1
 local known = search(fleet, id)
@@ -37,9 +37,12 @@ local joined = not inFleet
 inFleet = inFleet or {id = id, held = {0, 0, 0}, guessed = {0, 0, 0}, limit = 0, seq = 0, place = NOWHERE}
 local applied, wasInFleet = inFleet.seq, digest(inFleet, fleet.now)
 fleet.me = inFleet
-inFleet.seq, inFleet.expires, inFleet.queued, inFleet.demand = lastSeq, fleet.now + timeout, queued, reported
-hold(fleet.held, inFleet.held, h1, h2, h3)
-hold(fleet.guessed, inFleet.guessed, g1, g2, g3)
+do
+  local h1, h2, h3, g1, g2, g3, queued, reported = select(6, unpack(INSTANCE, ARGV[2]))
+  inFleet.seq, inFleet.expires, inFleet.queued, inFleet.demand = lastSeq, fleet.now + timeout, queued, reported
+  hold(fleet.held, inFleet.held, h1, h2, h3)
+  hold(fleet.guessed, inFleet.guessed, g1, g2, g3)
+end
 fleet.expiry = min(fleet.expiry, inFleet.expires)
 if timeout > fleet.timeout then fleet.timeout, fleet.renewed = timeout, 0 end
 
