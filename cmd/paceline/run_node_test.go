@@ -34,22 +34,11 @@ func needNode(t *testing.T) {
 	}
 }
 
-// Two programs with each SDK want far more than the quota. This runs in real time, and a
-// machine that pauses for longer than the quota takes to fill wastes some of it. So a try
-// that uses too little is repeated once. No try may lose a call.
+// Two programs with each SDK want far more than the quota, in real time. They use 99% of it. A
+// machine that pauses for longer than the 4 s in which the quota fills wastes some: the floor
+// allows for a pause of 8 s.
 func TestFourRunsOfTheNodeSDKsShareOneQuota(t *testing.T) {
 	needNode(t)
-	const aim = 0.95
-	used := shareOneQuota(t)
-	if used < aim {
-		used = shareOneQuota(t)
-	}
-	assert.GreaterOrEqual(t, used, aim)
-}
-
-// shareOneQuota returns the share of a new provider's quota that four runs use.
-func shareOneQuota(t *testing.T) float64 {
-	t.Helper()
 	useDirectory(t)
 	const runs, calls, perSecond, burst = 4, 60, 10, 40
 
@@ -100,5 +89,5 @@ func shareOneQuota(t *testing.T) float64 {
 	used := float64(len(accepted)) / (burst + perSecond*span.Seconds())
 	t.Logf("%.1f%% of the quota over %v, with %d refusals", 100*used, span, provider.Stats().Refused)
 	assert.Less(t, provider.Stats().Refused, runs*calls/10)
-	return used
+	assert.Greater(t, used, 0.85)
 }
