@@ -104,6 +104,7 @@ func TestARequestToARunIsLeftToItWithItsLabels(t *testing.T) {
 	ctx = paceline.WithPool(paceline.WithAtMostOnce(ctx), "pool")
 	ctx = paceline.WithTenant(paceline.WithSession(ctx, "chat"), "é\r\n\x7f")
 	ctx = paceline.WithBudget(ctx, resolver.Budget{Name: "nightly", Dollars: 0.07, Tokens: 9, Per: resolver.Day})
+	ctx = paceline.WithQueueTimeout(paceline.WithRate(ctx, resolver.Rate{Name: "acme", RPM: 10, TPM: 500}), time.Second)
 	call := func(ctx context.Context, base string) error {
 		req, err := fakellm.NewRequest(ctx, fakellm.Call{BaseURL: base})
 		require.NoError(t, err)

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/labels"
@@ -41,6 +42,16 @@ type headerLabels struct {
 	Tenant    string   `json:"tenant,omitzero"`
 	Budgets   []budget `json:"budgets,omitzero"`
 	Permit    bool     `json:"permit,omitzero"`
+
+	Rates        []rate        `json:"rates,omitzero"`
+	QueueTimeout time.Duration `json:"queueTimeout,omitzero"` // in nanoseconds
+}
+
+type rate struct {
+	Name  string `json:"name"`
+	RPM   int    `json:"rpm,omitzero"`
+	TPM   int    `json:"tpm,omitzero"`
+	Burst int    `json:"burst,omitzero"`
 }
 
 type budget struct {
@@ -60,7 +71,10 @@ func Send(req *http.Request, process []spend.Budget) (*http.Request, error) {
 	}
 	out := headerLabels{
 		Priority: in.Priority, Operation: in.Operation, Pool: in.Pool, Session: in.Session, Once: in.Once, Tenant: in.Tenant,
-		Permit: engine.HasPermit(req.Context()),
+		Permit: engine.HasPermit(req.Context()), QueueTimeout: in.QueueTimeout,
+	}
+	for _, r := range in.Rates {
+		out.Rates = append(out.Rates, rate{r.Name, r.RPM, r.TPM, r.Burst})
 	}
 	for _, b := range spend.Nest(process, in.Budgets...) {
 		out.Budgets = append(out.Budgets, budget{b.Name, b.Cap.Money, b.Cap.Tokens, b.Per, b.Private})
@@ -100,11 +114,18 @@ func Receive(ctx context.Context, h http.Header) (_ context.Context, permit bool
 		checked.Private = b.Private
 		budgets = append(budgets, checked)
 	}
+	rates := make([]engine.Rate, len(in.Rates))
+	for i, r := range in.Rates {
+		if rates[i], err = engine.NewRate(r.Name, r.RPM, r.TPM, r.Burst); err != nil {
+			return ctx, false, err
+		}
+	}
 	return labels.With(ctx, func(l *labels.Labels) {
 		l.Priority = cmp.Or(in.Priority, l.Priority)
 		l.Session = cmp.Or(in.Session, l.Session)
 		l.Tenant = cmp.Or(in.Tenant, l.Tenant)
 		l.Operation, l.Pool, l.Once = in.Operation, in.Pool, in.Once
 		l.Budgets = spend.Nest(l.Budgets, budgets...)
+		l.Rates, l.QueueTimeout = engine.NestRates(l.Rates, rates...), in.QueueTimeout
 	}), in.Permit, nil
 }
