@@ -55,6 +55,7 @@ func client(args []string) error {
 	calls := map[string]fakellm.Call{
 		"openai":    {BaseURL: strings.TrimSuffix(os.Getenv("OPENAI_BASE_URL"), "/v1")},
 		"older":     {BaseURL: strings.TrimSuffix(os.Getenv("OPENAI_API_BASE"), "/v1")},
+		"secure":    {BaseURL: strings.Replace(os.Getenv("OPENAI_BASE_URL"), "http:", "https:", 1)},
 		"anthropic": {BaseURL: os.Getenv("ANTHROPIC_BASE_URL"), Dialect: fakellm.Anthropic},
 		"gemini":    {BaseURL: os.Getenv("GOOGLE_GEMINI_BASE_URL"), Dialect: fakellm.Gemini},
 	}

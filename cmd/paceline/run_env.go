@@ -99,7 +99,7 @@ func readBaseURLs(providers []sdkVariable, command []string, warnings io.Writer)
 		text := env.Clean(os.Getenv(sdk.variable))
 		if text == "" && sdk.byDefault != "" {
 			if setting := sdk.overruledSetting(command); setting != "" {
-				fmt.Fprintf(warnings, "paceline: %s stays unset, since it would overrule %s; set it to limit the clients that read only it\n", sdk.variable, plain.Text(setting))
+				fmt.Fprintf(warnings, "paceline: %s stays unset, since it would overrule %s; clients that read no other name are not limited\n", sdk.variable, plain.Text(setting))
 			} else {
 				text = sdk.byDefault
 			}

@@ -44,7 +44,7 @@ func TestRunsVariables(t *testing.T) {
 			set:       values{"OPENAI_API_BASE": "https://gateway.test/v1"},
 			want:      values{"OPENAI_API_BASE": root + "/openai-api-base/v1", "OPENAI_BASE_URL": ""},
 			upstreams: "[{openai-api-base https://gateway.test} {anthropic",
-			warning:   "paceline: OPENAI_BASE_URL stays unset, since it would overrule OPENAI_API_BASE; set it to limit the clients that read only it\n",
+			warning:   "paceline: OPENAI_BASE_URL stays unset, since it would overrule OPENAI_API_BASE; clients that read no other name are not limited\n",
 		},
 		"both names": {
 			set:       values{"OPENAI_BASE_URL": "https://a.test", "OPENAI_API_BASE": "https://b.test"},
@@ -85,7 +85,8 @@ func TestRunsVariables(t *testing.T) {
 			files: values{"active_config": "work\n", "configs/work.json": `{"base_url": "https://secret.test"}`},
 			want:  values{"ANTHROPIC_BASE_URL": "", "OPENAI_BASE_URL": root + "/openai/v1"}, warning: "/configs/work.json;",
 		},
-		"Gemini CLI with a key": {set: values{"GEMINI_API_KEY": "secret"}, want: values{"GEMINI_CLI_AUTH_OVERRIDE": "gemini-api-key"}},
+		"Gemini CLI with a key":         {set: values{"GEMINI_API_KEY": "secret"}, want: values{"GEMINI_CLI_AUTH_OVERRIDE": "gemini-api-key"}},
+		"Gemini CLI with a key in .env": {files: values{".gemini/.env": "GEMINI_API_KEY=secret"}, want: values{"GEMINI_CLI_AUTH_OVERRIDE": "gemini-api-key"}},
 		"Gemini CLI signed in": {
 			set: values{"GEMINI_API_KEY": "secret"}, want: values{"GEMINI_CLI_AUTH_OVERRIDE": ""},
 			files: values{".gemini/settings.json": `{"security": {"auth": {"selectedType": "oauth-personal"}}}`},

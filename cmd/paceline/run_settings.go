@@ -1,7 +1,7 @@
 package main
 
 // This file looks at the settings that programs keep outside their environment, so that a
-// run's variables change nothing but the way that calls take. It takes no value from them.
+// run's variables change nothing but the way that calls take. No value from them is passed on.
 
 import (
 	"cmp"
@@ -34,9 +34,9 @@ func (sdk sdkVariable) overruledSetting(command []string) string {
 	}
 	// Loaders of .env files leave a variable alone once it is set.
 	for _, path := range dotenvFiles() {
-		for line := range strings.Lines(readSettings(path)) {
-			variable, value := parseDotenvLine(line)
-			if (variable == sdk.variable || slices.Contains(sdk.overrules, variable)) && sdk.leadsElsewhere(value) {
+		values := readDotenv(path)
+		for _, variable := range append([]string{sdk.variable}, sdk.overrules...) {
+			if sdk.leadsElsewhere(values[variable]) {
 				return variable + " in " + path
 			}
 		}
@@ -80,15 +80,17 @@ func dotenvFiles() (paths []string) {
 	}
 }
 
-// parseDotenvLine reads "export NAME=value # comment". A comment's name matches no variable.
-func parseDotenvLine(line string) (variable, value string) {
-	i := strings.IndexAny(line, "=:")
-	if i < 0 {
-		return "", ""
+// readDotenv reads lines such as "export NAME=value # comment". A comment's name matches no variable.
+func readDotenv(path string) map[string]string {
+	values := make(map[string]string)
+	for line := range strings.Lines(readSettings(path)) {
+		if i := strings.IndexAny(line, "=:"); i >= 0 {
+			variable := env.Clean(strings.TrimPrefix(env.Clean(line[:i]), "export "))
+			value, _, _ := strings.Cut(line[i+1:], " #")
+			values[variable] = cmp.Or(env.Clean(value), values[variable])
+		}
 	}
-	variable = env.Clean(strings.TrimPrefix(env.Clean(line[:i]), "export "))
-	value, _, _ = strings.Cut(line[i+1:], " #")
-	return variable, value
+	return values
 }
 
 // anthropicProfile returns the file of the profile that Anthropic's SDKs would use.
@@ -109,14 +111,22 @@ func anthropicProfile() string {
 // a run. Unless its settings choose a way, it takes a base URL to mean a gateway, and exits.
 func keepGeminiCLIOnItsKey() []string {
 	const override = "GEMINI_CLI_AUTH_OVERRIDE"
-	isSet := func(name string) bool { return os.Getenv(name) != "" }
-	isTrue := func(name string) bool { return os.Getenv(name) == "true" }
-	if !isSet("GEMINI_API_KEY") || isSet(override) || isTrue("GOOGLE_GENAI_USE_GCA") || isTrue("GOOGLE_GENAI_USE_VERTEXAI") {
-		return nil
-	}
 	home, _ := os.UserHomeDir() // with none, Gemini CLI has no settings either
-	settings := readSettings(filepath.Join(cmp.Or(os.Getenv("GEMINI_CLI_HOME"), home), ".gemini", "settings.json"))
-	if strings.Contains(settings, `"selectedType"`) {
+	dir := filepath.Join(cmp.Or(os.Getenv("GEMINI_CLI_HOME"), home), ".gemini")
+	files := append(dotenvFiles(), filepath.Join(".gemini", ".env"), filepath.Join(dir, ".env"))
+	get := func(variable string) string {
+		value := os.Getenv(variable)
+		for _, path := range files {
+			value = cmp.Or(value, readDotenv(path)[variable])
+		}
+		return value
+	}
+	switch {
+	case get("GEMINI_API_KEY") == "", os.Getenv(override) != "":
+		return nil
+	case get("GOOGLE_GENAI_USE_GCA") == "true", get("GOOGLE_GENAI_USE_VERTEXAI") == "true":
+		return nil
+	case strings.Contains(readSettings(filepath.Join(dir, "settings.json")), `"selectedType"`):
 		return nil
 	}
 	return []string{override + "=gemini-api-key"}

@@ -321,3 +321,10 @@ func TestSummary(t *testing.T) {
 	assert.Equal(t, "1,200 calls, 37 waits (up to 41.3s a call), 3 refusals (1 by Paceline), 15,300 tokens, $0.12",
 		summary(proxy.Totals{Calls: 1200, Waits: 37, Longest: 41_260e6, Refusals: 3, OwnRefusals: 1, Tokens: 15_300, Dollars: 0.12}, bases))
 }
+
+func TestRunSaysIfTheProgramTriedTLS(t *testing.T) {
+	useProvider(t)
+	p := newProgram(t, words(t, "run -- client openai secure")...)
+	require.Error(t, p.Run())
+	assert.Regexp(t, `paceline: the program tried TLS .* --providers\npaceline: 1 call`, p.stderr.String())
+}
