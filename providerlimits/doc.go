@@ -72,6 +72,8 @@
 // Under "prices" come providers, then models or patterns, then the figures of a [Price].
 // Under "budgets" come names, then "dollars", "tokens" and "per". Those are for
 // PI_BUDGET_NAME and the proxy's clients to select.
+// Under "tenants" come names, or "*" for each of the others, then "rpm", "tpm", "burst",
+// "dollars", "tokens" and "per". The proxy holds each of its tenants to those.
 // Each entry under "routes" has the fields of a paceline.Route, with "keyEnv", the name of a
 // variable, in place of a target's key.
 // Anything else, an unknown key or a repeated one is a [*FileError].

@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -131,6 +132,7 @@ func (o *proxyOptions) load(p *proxy.Proxy, base http.RoundTripper) (*proxySetti
 	}
 
 	s, routes := &proxySettings{resolver: r, limits: o.limits(r, base)}, routesOf(r)
+	s.limits.Tenants = roundtrip.ClientOf(r).Engine.Policy.Tenants // a run has none, or "*" would bind every program
 	if s.upstreams, err = parseUpstreams(o.upstreams, routes.Origin()); err != nil {
 		err = usagef("--upstream %w", err)
 	} else {

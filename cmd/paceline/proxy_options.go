@@ -68,7 +68,10 @@ func parseMemory(text string) (int64, error) {
 // limits returns what a proxy needs of a Resolver.
 func (o *forwardOptions) limits(r *resolver.Resolver, base http.RoundTripper) proxy.Limits {
 	transport := func(policy retry.Policy) *paceline.Transport {
-		return &paceline.Transport{Base: base, Resolver: r, Retry: policy, AttemptTimeout: o.attemptTimeout, StallTimeout: o.stallTimeout}
+		return &paceline.Transport{
+			Base: base, Resolver: r, Retry: policy, RespondToRefusals: true,
+			AttemptTimeout: o.attemptTimeout, StallTimeout: o.stallTimeout,
+		}
 	}
 	policy := &roundtrip.ClientOf(r).Engine.Policy
 	return proxy.Limits{

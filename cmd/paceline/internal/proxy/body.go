@@ -2,8 +2,6 @@ package proxy
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"io"
 	"math"
 	"net/http"
@@ -30,8 +28,6 @@ const (
 	largestBody = body.DefaultMaxBuffer
 )
 
-var errBadBody = errors.New("the request's body did not arrive")
-
 // bodyMemory is what the bodies of requests share, from when they are read until their answers begin.
 type bodyMemory struct {
 	once         sync.Once
@@ -56,8 +52,7 @@ func (p *Proxy) allowanceFor(n int64) *allowance {
 // A heldBody is as much of a request's body as is in memory. The zero value holds nothing.
 type heldBody struct {
 	bytes atomic.Pointer[[]byte] // nil once released, so that a long answer does not keep them
-	from  *allowance
-	taken int64
+	claim *claim
 }
 
 // holdBody reads the body of req once there is memory for it, and makes req replayable. Until
@@ -79,7 +74,7 @@ func (c *call) holdBody(req *http.Request) error {
 		var err error
 		text, err = c.readBody(req, text, size)
 		if err != nil {
-			return fmt.Errorf("%w: %w", errBadBody, err)
+			return refusef(http.StatusBadRequest, "bad_body", "the request's body did not arrive: %v", err)
 		}
 		if int64(len(text)) <= size {
 			c.body.keep(text)
@@ -95,12 +90,13 @@ func (c *call) holdBody(req *http.Request) error {
 func (c *call) reserve(req *http.Request, n int64) error {
 	c.queued.Start()
 	defer c.queued.Stop()
-	from := c.proxy.allowanceFor(n)
-	if err := from.take(req.Context(), n, resolver.Priority(labels.From(req.Context()).Priority)); err != nil {
+	given := labels.From(req.Context())
+	next := &claim{bytes: n, priority: resolver.Priority(given.Priority), tenant: given.Tenant}
+	if err := c.proxy.allowanceFor(n).take(req.Context(), next); err != nil {
 		return err
 	}
 	c.body.release()
-	c.body.from, c.body.taken = from, n
+	c.body.claim = next
 	return nil
 }
 
@@ -128,9 +124,7 @@ func (c *call) readBody(req *http.Request, text []byte, size int64) ([]byte, err
 // keep holds a whole body, and gives back what was reserved beyond it.
 func (b *heldBody) keep(text []byte) {
 	b.bytes.Store(&text)
-	spare := max(0, b.taken-int64(cap(text)))
-	b.from.give(spare)
-	b.taken -= spare
+	b.claim.shrink(int64(cap(text)))
 }
 
 // text returns nil unless the whole body is held.
@@ -151,9 +145,8 @@ func (b *heldBody) open() (io.ReadCloser, error) {
 
 func (b *heldBody) release() {
 	b.bytes.Store(nil)
-	if b.from != nil {
-		b.from.give(b.taken)
-		b.from = nil
+	if b.claim != nil {
+		b.claim.shrink(0)
 	}
 }
 

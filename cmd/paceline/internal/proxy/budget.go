@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"strings"
 
@@ -24,7 +23,7 @@ func (l *Limits) selectedBudgets(r *http.Request) (budgets []spend.Budget, ok bo
 }
 
 // errSocket is answered with a 426, on which Codex falls back to HTTP.
-var errSocket = errors.New("a WebSocket is not metered, so a budget allows none; use HTTP")
+var errSocket = refusef(http.StatusUpgradeRequired, "not_metered", "a WebSocket is not metered, so a budget allows none; use HTTP")
 
 // checkMetered refuses a request whose spending no budget could count.
 func (l *Limits) checkMetered(r *http.Request) error {

@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/labels"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 )
 
 // A call is one request on its way to an upstream.
@@ -99,11 +100,19 @@ func (c *call) sendWithRetries(req *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
-func (c *call) send(transport http.RoundTripper, req *http.Request) (*http.Response, error) {
+func (c *call) send(transport http.RoundTripper, req *http.Request) (resp *http.Response, err error) {
 	if c.proxy.Secret != "" && c.proxy.Run == nil { // a run's secret is in no header
-		return followRedirects(transport, req)
+		resp, err = followRedirects(transport, req)
+	} else {
+		resp, err = transport.RoundTrip(req)
 	}
-	return transport.RoundTrip(req)
+	if err != nil {
+		return nil, err
+	}
+	if refusal, ok := roundtrip.RefusalIn(resp); ok {
+		return nil, problemError{refusal}
+	}
+	return resp, nil
 }
 
 func (c *call) rewrite(r *httputil.ProxyRequest) {
@@ -172,6 +181,9 @@ func (c *call) fail(w http.ResponseWriter, r *http.Request, err error) {
 		c.report(w.Header(), statusCanceled, "")
 	} else {
 		c.report(w.Header(), problem.Status, problem.Code)
+	}
+	if problem.Status == http.StatusTooManyRequests && labels.From(c.ctx).QueueTimeout != 0 {
+		w.Header().Set(shouldRetry, "false") // a retry would only wait again
 	}
 	answer(w, problem)
 }

@@ -13,7 +13,7 @@ const (
 	clientPatience = time.Minute
 
 	// writeTries divides that time, so that a stop of this process, as by Ctrl-Z, uses up one try only.
-	writeTries = 6
+	writeTries = 12
 
 	tlsHandshake = 0x16 // the first byte that a TLS client sends
 )

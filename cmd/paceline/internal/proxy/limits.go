@@ -4,12 +4,13 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/spend"
 )
 
 // Limits are the part of a Proxy that comes from the limits file, and that a reload replaces.
 type Limits struct {
-	Transport http.RoundTripper
+	Transport http.RoundTripper // with RespondToRefusals
 
 	// NoRetries is the same Transport without its retries, for a call that a client repeats.
 	// If it is nil, a repeat is a call like any other.
@@ -17,6 +18,7 @@ type Limits struct {
 
 	Budgets  map[string]spend.Budget // that a request may select
 	Budgeted bool                    // the Transport holds every call to a budget
+	Tenants  map[string]env.Tenant   // by name, or "*" for each of the others
 }
 
 // A generation is one set of Limits, and the calls that began under it.

@@ -140,6 +140,6 @@ func (p *Proxy) labels(r *http.Request, limits *Limits) (context.Context, *probl
 	}
 	ctx = withBudgets(ctx, budgets)
 	ctx = paceline.WithPriority(ctx, priority)
-	ctx = paceline.WithTenant(ctx, r.Header.Get(TenantHeader))
+	ctx = limits.withTenant(ctx, r.Header.Get(TenantHeader))
 	return paceline.WithSession(ctx, r.Header.Get(SessionHeader)), nil
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -110,9 +111,19 @@ func TestHeaders(t *testing.T) {
 	assert.Empty(t, seen)
 }
 
+// failing stands for a Transport with RespondToRefusals whose calls end in an error.
 type failing struct{ err error }
 
-func (f failing) RoundTrip(*http.Request) (*http.Response, error) { return nil, f.err }
+func (f failing) RoundTrip(req *http.Request) (*http.Response, error) {
+	refusal, ok := roundtrip.OtherRefusal(f.err)
+	if limit, isLimit := errors.AsType[*resolver.LimitError](f.err); isLimit {
+		refusal, ok = roundtrip.LimitRefusal(limit, limit.Until), true
+	}
+	if !ok {
+		return nil, f.err
+	}
+	return refusal.Response(req), nil
+}
 
 func TestRefusals(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

@@ -9,7 +9,9 @@ import (
 
 const maxRedirects = 10
 
-var errRedirect = errors.New("the upstream's redirect cannot be followed")
+func badRedirect(why string) error {
+	return refusef(http.StatusBadGateway, "bad_redirect", "the upstream's redirect cannot be followed: %s", why)
+}
 
 // followRedirects sends a request, and follows its redirects as the client would have. The
 // client itself would take the proxy's secret along, to whichever host they name.
@@ -25,7 +27,7 @@ func followRedirects(transport http.RoundTripper, req *http.Request) (*http.Resp
 	}
 	if resp.StatusCode/100 == 3 && resp.Header.Get("Location") != "" {
 		_ = resp.Body.Close() // nobody will read it
-		return nil, fmt.Errorf("%w: it is a %d, or the request is too large to send again", errRedirect, resp.StatusCode)
+		return nil, badRedirect("its status is unusual, or the request is too large to send again")
 	}
 	return resp, nil
 }
@@ -34,9 +36,9 @@ func checkRedirect(next *http.Request, earlier []*http.Request) error {
 	next.Header.Del("Referer") // it has the client's query
 	switch {
 	case len(earlier) > maxRedirects:
-		return fmt.Errorf("%w: there are more than %d", errRedirect, maxRedirects)
+		return badRedirect(fmt.Sprint("there are more than ", maxRedirects))
 	case next.URL.Scheme != "https" && earlier[len(earlier)-1].URL.Scheme == "https":
-		return fmt.Errorf("%w: it leaves HTTPS", errRedirect)
+		return badRedirect("it leaves HTTPS")
 	}
 	return nil
 }

@@ -135,7 +135,7 @@ func TestTimeInTheQueue(t *testing.T) {
 		})
 		require.NoError(t, err)
 		defer r.Close()
-		p.Use(Limits{Transport: &paceline.Transport{Resolver: r, Base: fakellm.New(fakellm.Config{Latency: 2 * time.Second})}})
+		p.Use(Limits{Transport: &paceline.Transport{Resolver: r, RespondToRefusals: true, Base: fakellm.New(fakellm.Config{Latency: 2 * time.Second})}})
 
 		var answers [3]*httptest.ResponseRecorder
 		for i := range answers {
