@@ -23,7 +23,7 @@ func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, traffic *state
 	now, bounds := at.At, r.Bounds(s, at)
 	limits := r.Limits(s, bounds, now)
 	*plan = store.Plan{
-		Limit: limits.Effective, LowPriorityLimit: limits.LowPriority,
+		Limit: limits.Effective, LowPriorityLimit: limits.LowPriority, LowPriorityTotal: s.Urgent.ServerSlots(now),
 		Lifted: r.Lifted(s, now), Paused: s.Pause.Until, Buckets: plan.Buckets[:0],
 	}
 	if r.Concurrency.Set || !plan.Lifted {
@@ -33,6 +33,7 @@ func (r *Rules) Plan(plan *store.Plan, s *State, at *store.Stamp, traffic *state
 		if perMinute.Value > 0 && (perMinute.Set || !plan.Lifted) {
 			plan.Buckets = append(plan.Buckets, store.Quota{
 				ID: id, Unit: unit, Rate: float64(perMinute.Value) / 60, Capacity: float64(max(1, capacity)), Set: true,
+				Reserve: min(traffic.Headroom[unit], stated.MostHeadroom*float64(capacity)),
 			})
 		}
 	}

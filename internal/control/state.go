@@ -6,6 +6,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/control/hidden"
 	"github.com/paceline-go/paceline/internal/control/stated"
+	"github.com/paceline-go/paceline/internal/control/urgent"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -30,6 +31,8 @@ type State struct {
 	Health route.Health `json:"health,omitzero"`
 
 	stated.Limits // the limits that replies have stated
+
+	Urgent urgent.State `json:"urgent,omitzero"` // what low calls leave to the others
 
 	TokenRatio float64 `json:"ratio,omitzero"` // tokens charged for each one estimated
 	stated.Deduction
@@ -66,7 +69,7 @@ func Decode(data []byte) State {
 func (s *State) valid() bool {
 	counts := min(s.Limit, s.Streak, s.Total, s.PenaltyBase) >= 0
 	ratios := min(s.Penalty, s.TokenRatio) >= 0
-	return counts && ratios && s.Limits.Valid() && s.Estimator.Valid()
+	return counts && ratios && s.Limits.Valid() && s.Estimator.Valid() && s.Urgent.Valid()
 }
 
 // Encode returns s in its stored form.

@@ -16,6 +16,19 @@ const (
 type Traffic struct {
 	Largest store.Cost    // of a recent call, in each unit
 	Latency time.Duration // the mean; 0 if no call has ended
+
+	// These are about the calls for which the buckets are described.
+	Small    bool       // see IsSmall
+	Headroom store.Cost // the largest call that they must leave room for
+}
+
+// A call is small if it costs less than this share of the largest.
+const smallShare = 1.0 / 8
+
+// IsSmall reports whether a call is far smaller than the largest. It then need not wait for
+// all that is held back in case the estimate of such a one is off.
+func (t *Traffic) IsSmall(cost *store.Cost) bool {
+	return cost[store.Tokens] < smallShare*t.Largest[store.Tokens]
 }
 
 // AppendBuckets appends the buckets that keep a pool within its quotas.

@@ -16,6 +16,9 @@ const (
 	// that is lost each time the window ends.
 	mostHeldOfBucket = 0.25
 	mostHeldOfFixed  = 0.02
+
+	// MostHeadroom is the largest share of a bucket that low calls leave for an urgent one.
+	MostHeadroom = 0.25
 )
 
 // mirror describes the bucket that stands for the quota.
@@ -28,9 +31,28 @@ func (q *Quota) mirror(slot int, traffic *Traffic) store.Quota {
 	case Sliding:
 		b.Rate = q.rate()
 	default:
-		b.Rate = q.FleetRate()
+		// What depends on this instance's calls is a Reserve, which other instances can see.
+		b.Rate, b.Capacity = q.FleetRate(), q.Capacity-q.holdBack(b.Unit, 0, 0)
+		b.Reserve = q.reserve(b.Unit, traffic)
 	}
 	return b
+}
+
+// reserve returns what a call must leave in a refilling mirror, beyond the hold-back that all have.
+func (q *Quota) reserve(unit store.Unit, traffic *Traffic) float64 {
+	common := q.holdBack(unit, 0, 0)
+	size := traffic.Largest[unit]
+	if traffic.Small {
+		size *= smallShare
+	}
+	own := q.holdBack(unit, size, traffic.Latency) - common
+
+	next := traffic.Headroom[unit]
+	if next == 0 {
+		return own
+	}
+	needed := next + q.holdBack(unit, next, traffic.Latency) - common
+	return max(own, min(needed, MostHeadroom*q.Capacity))
 }
 
 // holdBack returns how much less than the quota its mirror holds, for calls of a size and
