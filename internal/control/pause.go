@@ -71,6 +71,14 @@ func (p *Pause) backOff(v *dialect.Verdict, now store.Time) {
 	}
 }
 
+// keepOpen stops a series from growing so long that calls give up. It is for a provider that is
+// serving a call of ours: that is not down, and may only take few calls at once.
+func (p *Pause) keepOpen(now store.Time) {
+	if p.Began != 0 {
+		p.Began = max(p.Began, now.Add(-longestPause))
+	}
+}
+
 // beginSeries starts a series with a pause whose length we chose.
 func (p *Pause) beginSeries(wait time.Duration, now store.Time) {
 	p.Began = now

@@ -77,6 +77,9 @@ func (s *State) backOff(refusal *hidden.Refusal) {
 	if fresh || !s.Alarm.AllRefused() {
 		s.Pause.endSeries()
 	}
+	if s.Alarm.StillServing(s.Alarm.From, &refusal.Latest) {
+		s.Pause.keepOpen(refusal.At)
+	}
 	s.Pause.backOff(&refusal.Verdict, refusal.At)
 }
 

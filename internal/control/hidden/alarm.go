@@ -209,6 +209,14 @@ func (a *Alarm) AllRefused() bool {
 	return a.From > 0
 }
 
+// StillServing reports whether any attempt up to the given one is still in flight. It errs
+// toward no, since it takes each later attempt that was not refused to be in flight.
+func (a *Alarm) StillServing(attempt int64, latest *store.Stamp) bool {
+	attempt = max(attempt, a.Newest-bitmap.Size)
+	later := latest.Attempt() - attempt - int64(a.Refused.Between(0, a.Newest-attempt))
+	return int64(latest.InFlight) > later
+}
+
 // FollowsRefusal reports whether the attempt before the one with this stamp was refused.
 func (a *Alarm) FollowsRefusal(admission *store.Stamp) bool {
 	return a.Refused.Has(a.Newest - admission.Attempt() + 1)
