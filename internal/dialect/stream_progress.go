@@ -75,7 +75,7 @@ func (w *Watcher) noteDocument() {
 		a.closed = true
 	case s.counted, s.label == closing:
 		a.answered, a.closed = true, true
-	case s.stray, s.keyed && !s.chunked && s.label != part:
+	case s.stray, s.answered, s.stopped, s.keyed && !s.chunked && s.label != part:
 		a.answered = true
 	}
 }

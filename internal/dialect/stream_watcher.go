@@ -260,6 +260,7 @@ func (w *Watcher) endDocument() {
 	switch s := &w.json; {
 	case s.failed || s.label == failure:
 		w.noteError(s.head, "")
+	case !w.answer.answered: // such as {} or [DONE]
 	case s.label != preamble && s.label != part && (!s.chunked || w.format == jsonBody):
 		w.noteContent()
 	}
