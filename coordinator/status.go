@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
+	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/store/ledger"
 )
@@ -38,6 +39,17 @@ type Status struct {
 
 	// Targets lists those of routes, once for each model that they were lately asked for.
 	Targets []TargetStatus `json:"targets,omitempty"`
+
+	// Waits lists the budgets and rates for which calls wait, that with the most first. Those
+	// calls count in Waiting, here and for their instances, but are in no pool yet.
+	Waits []WaitStatus `json:"waits,omitempty"`
+}
+
+// WaitStatus counts the calls of all instances that wait for one budget or rate.
+type WaitStatus struct {
+	Limit string `json:"limit"` // "budget" or "rate"
+	Name  string `json:"name"`  // each instance names 16, and counts its others under ""
+	Calls int    `json:"calls"`
 }
 
 // InstanceStatus describes one live instance.
@@ -76,6 +88,9 @@ type PoolStatus struct {
 
 	Quotas []QuotaStatus `json:"quotas"`
 
+	// Windows lists those of a subscription, such as Claude's five hours, the shortest first.
+	Windows []WindowStatus `json:"windows,omitempty"`
+
 	// SettingsDiffer is set if the instances that use the pool disagree on its
 	// concurrency, or have two different settings of RPM or of TPM. Quotas then lists each.
 	SettingsDiffer bool `json:"settingsDiffer,omitempty"`
@@ -101,9 +116,19 @@ type QuotaStatus struct {
 	Capacity float64 `json:"capacity"`
 }
 
+// WindowStatus is what the provider last said of a subscription's window, which has no stated
+// size. It is left out once the window has ended.
+type WindowStatus struct {
+	Name   string        `json:"name"`            // such as "5h" or "7d"
+	Length time.Duration `json:"length,omitzero"` // 0 if it is not known
+	Used   float64       `json:"used"`            // from 0 to 1
+	Resets time.Time     `json:"resets"`
+}
+
 // Status reports on the whole fleet. It registers nothing and changes nothing.
 func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 	in := c.engine()
+	in.PublishWaits()
 	snapshot, err := in.Snapshot(ctx, func(id store.Identity) bool { return id.IsPool() || id.Kind() == store.KindTarget })
 	if err != nil {
 		return Status{}, err
@@ -121,14 +146,13 @@ func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 		status.ClaimedTasks += b.Claimed
 	}
 	for _, row := range snapshot.Fleet.Rows {
-		m := snapshot.Members[row.ID]
-		status.Instances = append(status.Instances, InstanceStatus{
-			ID: formatID(row.ID), Label: m.Label, Host: m.Host, PID: m.PID, Dir: m.Dir, Started: m.Started, Models: append([]string{}, m.Models...),
-			InFlight: row.InFlight.Total(), Waiting: row.Queued, Cap: row.Limit, Demand: row.Demand, PendingTasks: backlogs[row.ID].Pending,
-		})
-		status.InFlight += row.InFlight.Total()
-		status.Waiting += row.Queued
+		instance := instanceStatus(&row, snapshot.Members[row.ID])
+		instance.PendingTasks = backlogs[row.ID].Pending
+		status.Instances = append(status.Instances, instance)
+		status.InFlight += instance.InFlight
+		status.Waiting += instance.Waiting
 	}
+	status.Waits = waitStatuses(&snapshot)
 	status.Cap, status.Counted, status.CapsDiffer = totalCap(&snapshot.Fleet)
 	slices.SortFunc(status.Instances, func(a, b InstanceStatus) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
 
@@ -142,6 +166,32 @@ func (c *Coordinator) Status(ctx context.Context) (Status, error) {
 		}
 	}
 	return status, nil
+}
+
+func instanceStatus(row *store.Row, m store.Member) InstanceStatus {
+	s := InstanceStatus{
+		ID: formatID(row.ID), Label: m.Label, Host: m.Host, PID: m.PID, Dir: m.Dir, Started: m.Started, Models: append([]string{}, m.Models...),
+		InFlight: row.InFlight.Total(), Waiting: row.Queued, Cap: row.Limit, Demand: row.Demand,
+	}
+	for _, wait := range m.Waits {
+		s.Waiting += wait.Calls
+	}
+	return s
+}
+
+// waitStatuses sums the waits of the live instances.
+func waitStatuses(snapshot *store.Snapshot) (all []WaitStatus) {
+	sums := make(map[store.Wait]int)
+	for _, row := range snapshot.Fleet.Rows {
+		for _, wait := range snapshot.Members[row.ID].Waits {
+			sums[store.Wait{Limit: wait.Limit, Name: wait.Name}] += wait.Calls
+		}
+	}
+	for wait, calls := range sums {
+		all = append(all, WaitStatus{wait.Limit, wait.Name, calls})
+	}
+	slices.SortFunc(all, func(a, b WaitStatus) int { return engine.CompareWaits(store.Wait(a), store.Wait(b)) })
+	return all
 }
 
 // totalCap returns the cap to report, the calls that it counts, and whether there are others.
@@ -187,8 +237,16 @@ func poolStatus(p *store.Pool) PoolStatus {
 	if k.Pause.Endless {
 		s.Paused = k.Pause.Spent
 	} else if k.Pause.Until > p.Now {
-		s.Paused, s.PausedUntil = cmp.Or(k.Pause.Spent, "the provider asked to wait"), entry.Time(k.Pause.Until)
+		s.Paused, s.PausedUntil = pauseCause(&k.Pause), entry.Time(k.Pause.Until)
 	}
+	for _, a := range k.Allowances {
+		if a.Current(p.Now) {
+			s.Windows = append(s.Windows, WindowStatus{a.Name, a.Length, a.Used, entry.Time(a.Reset)})
+		}
+	}
+	slices.SortFunc(s.Windows, func(a, b WindowStatus) int {
+		return cmp.Or(cmp.Compare(a.Length, b.Length), cmp.Compare(a.Name, b.Name))
+	})
 
 	for _, b := range p.Buckets {
 		q := QuotaStatus{Unit: b.Unit.String(), Source: "given", Limit: b.Rate * 60, Window: time.Minute, Capacity: b.Capacity}
@@ -205,6 +263,18 @@ func poolStatus(p *store.Pool) PoolStatus {
 		s.Quotas = append(s.Quotas, q)
 	}
 	return s
+}
+
+// pauseCause says why a pool is paused, and so who chose for how long.
+func pauseCause(pause *control.Pause) string {
+	switch {
+	case pause.Spent != "":
+		return pause.Spent
+	case pause.Guessed:
+		return "backing off after refusals"
+	default:
+		return "the provider asked to wait"
+	}
 }
 
 func settingsDiffer(p *store.Pool) bool {

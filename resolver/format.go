@@ -1,6 +1,7 @@
 package resolver
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -21,7 +22,7 @@ func FormatUnifiedLimitsResult(r UnifiedLimitResult) string {
 
 	binding := r.LimitingFactor
 	if binding == FactorEnvOverride {
-		if binding = FactorRuntime; r.EffectiveConcurrency == b.Preset.Concurrency {
+		if binding = FactorRuntime; r.WaitingFor != "" || r.EffectiveConcurrency == b.Preset.Concurrency {
 			binding = FactorPreset
 		}
 	}
@@ -46,9 +47,12 @@ func FormatUnifiedLimitsResult(r UnifiedLimitResult) string {
 	layer(FactorCrossInstance, "cross-instance", "a share of %d; active instances %d", b.CrossInstance.MyShare, b.CrossInstance.ActiveInstances)
 	layer(FactorRuntime, "runtime", "%d of %d in use, %d available", b.Runtime.CurrentActive, b.Runtime.MaxActive, b.Runtime.Available)
 	layer(FactorPriority, "scheduler", "%v priority may use %d; %d waiting", b.Scheduler.Priority, b.Scheduler.MayUse, b.Scheduler.Waiting)
-	fmt.Fprintf(&text, "\nLimited by %s. %s\n", plain.Text(string(r.LimitingFactor)), plain.Text(r.LimitingReason))
+	cause := cmp.Or(obstacleNames[r.WaitingFor], string(r.LimitingFactor))
+	fmt.Fprintf(&text, "\nLimited by %s. %s\n", plain.Text(cause), plain.Text(r.LimitingReason))
 	return text.String()
 }
+
+var obstacleNames = map[Limit]string{LimitRequests: "the rate of requests", LimitTokens: "the rate of tokens", LimitPause: "a pause"}
 
 func rates(rpm, tpm int) string {
 	if rpm == 0 && tpm == 0 {

@@ -54,6 +54,7 @@ func (c *calculation) run(fleet *store.Fleet, pool *store.Pool) {
 	c.runtimeLayer(c.crossInstanceLayer())
 	c.priorityLayer()
 	c.result.EffectiveConcurrency = max(1, c.result.EffectiveConcurrency)
+	c.nameObstacle(pool)
 }
 
 // lower takes a layer's figure, if that is below those of the layers before it.
@@ -70,6 +71,14 @@ func factorOf(fromEnv bool, otherwise LimitingFactor) LimitingFactor {
 	return otherwise
 }
 
+// settingOf names what a user would change to change a figure.
+func settingOf(origin providerlimits.Origin) string {
+	if origin.Kind == providerlimits.FromCode {
+		return "Config.ProviderLimits"
+	}
+	return plain.Text(origin.Name)
+}
+
 func (c *calculation) presetLayer() {
 	p, e := &c.preset, &c.entry
 	lifted := c.preview.Request.Plan.Lifted && !c.starting
@@ -83,15 +92,12 @@ func (c *calculation) presetLayer() {
 		figure += ", which the global multiplier makes " + calls(raised)
 	}
 
+	rpm, tpm := e.Rules.Rates(&e.State, &e.Stamp)
 	switch origin := p.ConcurrencyOrigin; {
 	case ceiling == e.State.Concurrency:
 		c.lower(ceiling, FactorPreset, "The provider states that %v allows %s.", e.Pool, calls(ceiling))
 	case origin.IsSet() && p.Concurrency > 0:
-		setting := plain.Text(origin.Name)
-		if origin.Kind == providerlimits.FromCode {
-			setting = "Config.ProviderLimits"
-		}
-		c.lower(ceiling, factorOf(origin.Kind == providerlimits.FromEnv, FactorPreset), "%s limits %v to %s; raise it to allow more.", setting, e.Pool, calls(ceiling))
+		c.lower(ceiling, factorOf(origin.Kind == providerlimits.FromEnv, FactorPreset), "%s limits %v to %s; raise it to allow more.", settingOf(origin), e.Pool, calls(ceiling))
 	case p.Concurrency > 0 && c.starting:
 		c.lower(raised, FactorPreset, "The preset for %v at the %s tier starts it at %s, which rises while calls succeed; set %s to hold it.", e.Pool, p.Tier, figure, variable)
 	case p.Concurrency > 0 && !lifted:
@@ -100,6 +106,8 @@ func (c *calculation) presetLayer() {
 		c.lower(raised, FactorRuntime, "%v starts at the default total, which is %s, and rises while calls succeed; set %s to hold it.", e.Pool, figure, env.MaxTotalLLM)
 	case lifted && ceiling < control.MaxConcurrency:
 		c.lower(raised, FactorPreset, "%v has reached %s, and rises while calls succeed; set %s to hold it.", e.Pool, figure, variable)
+	case lifted && rpm+tpm > 0:
+		c.lower(raised, FactorPreset, "Only its rate of %s holds %v back, and up to %s may go within that; set %s to allow fewer.", rates(round(rpm), round(tpm)), e.Pool, figure, variable)
 	case lifted || !c.capped:
 		c.lower(raised, FactorPreset, "No guess holds %v back, only the ceiling of %s; set %s to change it.", e.Pool, figure, variable)
 	}
@@ -206,3 +214,6 @@ func calls(n int) string {
 	}
 	return fmt.Sprintf("%d calls at once", n)
 }
+
+// round returns the nearest whole number that fits any int.
+func round(x float64) int { return int(math.Round(min(x, math.MaxInt32))) }

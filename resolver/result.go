@@ -38,6 +38,11 @@ type UnifiedLimitResult struct {
 	LimitingFactor LimitingFactor `json:"limitingFactor"`
 	LimitingReason string         `json:"limitingReason"`
 
+	// WaitingFor is set if calls are held by something other than slots at present: the pool's
+	// rate of requests or of tokens, or a pause. LimitingReason then names that, and
+	// LimitingFactor is the layer that it comes from.
+	WaitingFor Limit `json:"waitingFor,omitempty"`
+
 	Metadata Metadata `json:"metadata"`
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -29,7 +30,7 @@ func dashboard(s *screen.Screen, r reading, columns int) (head, body []string) {
 
 	d := layout{Screen: s, columns: columns}
 	var gauges []gauge
-	for _, line := range targetLines(s, r.Targets, r.Time) {
+	for _, line := range slices.Concat(waitLines(s, r.Waits), targetLines(s, r.Targets, r.Time)) {
 		gauges = append(gauges, gauge{name: line})
 	}
 	gauges = append(gauges, d.pools(r)...)
@@ -90,7 +91,7 @@ func (d layout) narrow() bool { return d.columns < 60 }
 
 var abbreviations = strings.NewReplacer(
 	"calls at once", "at once", "input tokens", "tok in", "output tokens", "tok out",
-	" a second", "/s", " a minute", "/min", " an hour", "/h", " a day", "/day", " waiting", " wait",
+	" a second", "/s", " a minute", "/min", " an hour", "/h", " a day", "/day", " waiting", " wait", ", resets in ", ", ",
 )
 
 // words returns our own text, shortened if need be.
@@ -177,6 +178,10 @@ func (d layout) pools(r reading) []gauge {
 				g.picture, g.figures = nil, compact(round(q.Limit))+" at most"
 			}
 			gauges = append(gauges, g)
+		}
+		for _, w := range p.Windows {
+			figures := fmt.Sprint(percent(w.Used), "%") + d.words(", resets in ") + timeTo(w.Resets, r.Time)
+			gauges = append(gauges, gauge{"  " + windowName(w), d.bar(w.Used), figures})
 		}
 		gauges = append(gauges, d.sparklines(r.trends.of(p))...)
 		if pause := pauseOf(p, r.Time); pause != "" {

@@ -24,8 +24,10 @@ import (
 func limitsCommand() command {
 	return command{
 		name: "limits", operands: "[PROVIDER [MODEL]]", max: 2,
-		summary:  "Show each pool's limits, use, pause and risk of a 429",
-		details:  "A pool is what one quota covers: a model, under one API key, at one host.",
+		summary: "Show each pool's limits, use, pause and risk of a 429",
+		details: `A pool is what one quota covers: a model, under one API key, at one host. It also shows
+a subscription's windows, today's hit rate of the prompt cache, and the calls that wait
+for a budget or a rate.`,
 		examples: []string{"paceline limits", "paceline limits openai gpt-4o --json", "paceline limits --presets anthropic"},
 		define: func(flags *flag.FlagSet) action {
 			presets := flags.Bool("presets", false, "list the built-in table instead")
@@ -52,14 +54,12 @@ func limits(ctx context.Context, c console, r *resolver.Resolver, operands []str
 		return err
 	case asJSON:
 		return c.printJSON(report)
-	case len(report.Pools)+len(report.Targets) == 0:
+	case len(report.Pools)+len(report.Targets)+len(report.Waits) == 0:
 		c.Print(nothingIn(report.Store, "No pool"+of.phrase("of")+" has been used lately")...)
 		of.printHint(c, status.Pools)
 	default:
-		printLimits(c.Screen, report.Pools, time.Now())
-		if lines := targetLines(c.Screen, report.Targets, time.Now()); lines != nil {
-			c.Print(append([]string{""}, lines...)...)
-		}
+		now := time.Now()
+		c.Print(paragraphs(limitLines(c.Screen, report.Pools, now), waitLines(c.Screen, report.Waits), targetLines(c.Screen, report.Targets, now))...)
 	}
 	return nil
 }
@@ -68,12 +68,14 @@ type limitsReport struct {
 	Store   string                     `json:"store"`
 	Pools   []poolReport               `json:"pools"`
 	Targets []coordinator.TargetStatus `json:"targets,omitempty"`
+	Waits   []coordinator.WaitStatus   `json:"waits,omitempty"`
 }
 
 type poolReport struct {
 	coordinator.PoolStatus
 	Source  string          `json:"source"`  // of Limit
 	Learned *adaptive.State `json:"learned"` // nil for a pool that the Controller has no name for
+	Cache   *cacheReport    `json:"cache,omitempty"`
 
 	name  string
 	given providerlimits.Limits
@@ -97,7 +99,8 @@ func readLimits(ctx context.Context, r *resolver.Resolver, status coordinator.St
 		return provider != "" && provider != itsProvider || model != "" && !sameModel
 	}
 
-	report := limitsReport{Store: status.Store, Pools: []poolReport{}}
+	report := limitsReport{Store: status.Store, Pools: []poolReport{}, Waits: status.Waits}
+	cacheOf := cacheReader(ctx, r)
 	report.Targets = slices.DeleteFunc(status.Targets, func(t coordinator.TargetStatus) bool { return outside(t.Provider, t.Model) })
 	for i, name := range poolNames(status.Pools) {
 		p := poolReport{PoolStatus: status.Pools[i], name: name, total: vars.MaxTotalLLM}
@@ -114,7 +117,7 @@ func readLimits(ctx context.Context, r *resolver.Resolver, status coordinator.St
 			}
 			p.Learned = &state
 		}
-		p.Source = p.limitSource()
+		p.Source, p.Cache = p.limitSource(), cacheOf(p.PoolStatus)
 		report.Pools = append(report.Pools, p)
 	}
 	return report, nil
@@ -202,45 +205,64 @@ func quotaUse(q coordinator.QuotaStatus) (used, left int, ok bool) {
 	return max(0, round(math.Floor(q.Capacity))-left), left, q.Capacity >= q.Limit/2
 }
 
-func printLimits(s *screen.Screen, pools []poolReport, now time.Time) {
-	rows := [][]string{{"", "LIMIT", "IN USE", "LEFT", "SOURCE"}}
-	for _, p := range pools {
-		source := p.shownSource()
-		if p.LimitIsStated {
-			source = "stated"
-		}
-		rows = append(rows, []string{"  calls at once", screen.Number(p.Limit), screen.Number(p.InFlight), screen.Number(p.Remaining), source})
-		for _, q := range p.Quotas {
-			used, left, known := quotaUse(q)
-			row := []string{"  " + quotaName(q), screen.Number(round(q.Limit)), screen.Number(used), screen.Number(left), p.quotaSource(q)}
-			if !known {
-				row[2], row[3] = "-", "-"
-			}
-			rows = append(rows, row)
-		}
+// limitLines returns the table of the pools, or nothing if there are none.
+func limitLines(s *screen.Screen, pools []poolReport, now time.Time) []string {
+	if len(pools) == 0 {
+		return nil
 	}
+	// The columns are aligned over all pools, and each pool's rows then go under its name.
+	rows, counts := [][]string{{"", "LIMIT", "IN USE", "LEFT", "SOURCE"}}, make([]int, len(pools))
+	for i := range pools {
+		own := pools[i].rows(now)
+		rows, counts[i] = append(rows, own...), len(own)
+	}
+	table := s.Table("lrrrl", rows)
+	header, table := table[0], table[1:]
 
-	lines := s.Table("lrrrl", rows)
-	s.Print(lines[0])
-	lines = lines[1:]
-	for i, p := range pools {
-		if i > 0 {
-			s.Print("")
-		}
-		title := s.Paint(screen.Bold, p.name)
-		if p.Waiting > 0 {
-			title += fmt.Sprintf(", %s waiting", screen.Number(p.Waiting))
-		}
-		s.Print(title)
-		s.Print(lines[:1+len(p.Quotas)]...)
-		lines = lines[1+len(p.Quotas):]
-		if p.Learned != nil {
-			s.Print("  " + describeLearned(s, p.Learned, now))
-		}
-		if pause := pauseOf(p.PoolStatus, now); pause != "" {
-			s.Print("  " + s.Paint(screen.Red, pause))
-		}
+	sections := make([][]string, len(pools))
+	for i := range pools {
+		p := &pools[i]
+		title := s.Paint(screen.Bold, p.name) + waiting(p.Waiting)
+		sections[i] = slices.Concat([]string{title}, table[:counts[i]], p.notes(s, now))
+		table = table[counts[i]:]
 	}
+	return append([]string{header}, paragraphs(sections...)...)
+}
+
+// rows returns a row of the table for each of the pool's limits.
+func (p *poolReport) rows(now time.Time) [][]string {
+	source := p.shownSource()
+	if p.LimitIsStated {
+		source = "stated"
+	}
+	rows := [][]string{{"  calls at once", screen.Number(p.Limit), screen.Number(p.InFlight), screen.Number(p.Remaining), source}}
+	for _, q := range p.Quotas {
+		used, left, known := quotaUse(q)
+		row := []string{"  " + quotaName(q), screen.Number(round(q.Limit)), screen.Number(used), screen.Number(left), p.quotaSource(q)}
+		if !known {
+			row[2], row[3] = "-", "-"
+		}
+		rows = append(rows, row)
+	}
+	for _, w := range p.Windows {
+		used := percent(w.Used)
+		rows = append(rows, []string{"  " + windowName(w), "100%", fmt.Sprint(used, "%"), fmt.Sprint(100-used, "%"), "stated, resets in " + timeTo(w.Resets, now)})
+	}
+	return rows
+}
+
+// notes returns the lines that go under the pool's rows.
+func (p *poolReport) notes(s *screen.Screen, now time.Time) (lines []string) {
+	if p.Learned != nil {
+		lines = append(lines, "  "+describeLearned(s, p.Learned, now))
+	}
+	if p.Cache != nil {
+		lines = append(lines, "  "+s.Paint(screen.Dim, p.Cache.String()))
+	}
+	if pause := pauseOf(p.PoolStatus, now); pause != "" {
+		lines = append(lines, "  "+s.Paint(screen.Red, pause))
+	}
+	return lines
 }
 
 func describeLearned(s *screen.Screen, l *adaptive.State, now time.Time) string {

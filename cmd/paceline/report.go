@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
@@ -114,4 +115,55 @@ func pauseOf(p coordinator.PoolStatus, now time.Time) string {
 		return "paused: " + plain.Text(p.Paused)
 	}
 	return fmt.Sprintf("paused for %v: %s", max(time.Second, p.PausedUntil.Sub(now).Round(time.Second)), plain.Text(p.Paused))
+}
+
+// windowName returns a name such as "5h window".
+func windowName(w coordinator.WindowStatus) string { return plain.Text(w.Name) + " window" }
+
+// percent returns a share as a whole percentage. It rounds down, so that 100 means all.
+func percent(share float64) int { return int(100*max(0, min(share, 1)) + 1e-9) }
+
+// timeTo returns a time that lies ahead in its two largest units, such as "2h10m" or "3d4h".
+func timeTo(t, now time.Time) string {
+	switch minutes := int(math.Ceil(t.Sub(now).Minutes())); {
+	case minutes >= 24*60:
+		return fmt.Sprintf("%dd%dh", minutes/(24*60), minutes/60%24)
+	case minutes >= 60:
+		return fmt.Sprintf("%dh%dm", minutes/60, minutes%60)
+	default:
+		return fmt.Sprintf("%dm", max(1, minutes))
+	}
+}
+
+// waitLines returns a heading and a line for each budget and rate that calls wait for, or
+// nothing if none do.
+func waitLines(s *screen.Screen, waits []coordinator.WaitStatus) []string {
+	const most = 20
+	if len(waits) == 0 {
+		return nil
+	}
+	var rows [][]string
+	for _, w := range waits[:min(len(waits), most)] {
+		name := fmt.Sprintf("%s %q", plain.Text(w.Limit), w.Name)
+		if w.Name == "" {
+			name = "other " + plain.Text(w.Limit) + "s"
+		}
+		rows = append(rows, []string{"  " + screen.Clip(name, 50), screen.Number(w.Calls) + " waiting"})
+	}
+	lines := append([]string{s.Paint(screen.Bold, "budgets and rates")}, s.Table("lr", rows)...)
+	if more := len(waits) - most; more > 0 {
+		lines = append(lines, fmt.Sprintf("  and %s more", screen.Number(more)))
+	}
+	return lines
+}
+
+// paragraphs joins those that have any lines, with a blank line between them.
+func paragraphs(all ...[]string) (lines []string) {
+	for _, paragraph := range all {
+		if len(lines) > 0 && len(paragraph) > 0 {
+			lines = append(lines, "")
+		}
+		lines = append(lines, paragraph...)
+	}
+	return lines
 }

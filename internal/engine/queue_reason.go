@@ -79,6 +79,14 @@ func (r *WaitReason) String() string {
 	}
 }
 
+// RateOf returns the reason that stands for a pool's rate.
+func RateOf(unit store.Unit, limit float64, per time.Duration) WaitReason {
+	if unit == store.Requests {
+		return WaitReason{Cause: RequestRate, Limit: limit, Per: per}
+	}
+	return WaitReason{Cause: TokenRate, Limit: limit, Per: per, unit: unit}
+}
+
 // longQuota reports whether the reason is a quota by the hour or day.
 func (r *WaitReason) longQuota() bool { return r.Per > time.Hour/2 }
 
@@ -158,14 +166,11 @@ func concurrencyReason(rules *control.Rules, plan *store.Plan) WaitReason {
 }
 
 func rateReason(pt *part, plan *store.Plan, bucket uint8) WaitReason {
-	r := WaitReason{Cause: RequestRate, Per: time.Minute}
+	r := RateOf(store.Requests, 0, time.Minute)
 	for _, q := range plan.Buckets {
 		if q.ID == bucket {
-			r.Limit, r.unit = q.Rate*60, q.Unit
+			r = RateOf(q.Unit, q.Rate*60, time.Minute)
 		}
-	}
-	if r.unit != store.Requests {
-		r.Cause = TokenRate
 	}
 	stated, exact := pt.pool.state.QuotaOf(bucket)
 	switch {
