@@ -89,7 +89,7 @@ type Transport struct {
 	// While a breaker is open, requests fail at once. With Fallback they go there
 	// instead, and otherwise with WaitForBreaker they wait for it. For a [Route], that
 	// is when every target is out. Fallback gets the caller's own request, with the
-	// caller's credentials. No budget counts it, unless Fallback is a Transport too.
+	// caller's credentials. No budget or rate counts it, unless Fallback is a Transport too.
 	Fallback       http.RoundTripper
 	WaitForBreaker bool
 
@@ -147,7 +147,7 @@ func refusalOf(err error) (roundtrip.Refusal, bool) {
 		}
 		return roundtrip.RouteRefusal(err, probes), true
 	}
-	if limit, ok := errors.AsType[*LimitError](err); ok {
+	if limit, ok := errors.AsType[*LimitError](err); ok && !errors.Is(err, circuit.ErrOpen) {
 		return roundtrip.LimitRefusal(err, limit.Until), true
 	}
 	return roundtrip.OtherRefusal(err)

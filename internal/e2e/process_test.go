@@ -28,7 +28,7 @@ import (
 
 // A caller uses the zero Transport. Told a number, it makes that many calls at
 // once, and tells what came of each.
-var roles = map[string]func(*testproc.Child) error{"talker": talker, "caller": func(c *testproc.Child) error {
+var roles = map[string]func(*testproc.Child) error{"talker": talker, "ratedCaller": ratedCaller, "caller": func(c *testproc.Child) error {
 	c.Send("ready")
 	n, err := strconv.Atoi(c.ReadLine())
 	together(n, func(int) {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -23,6 +24,7 @@ type Ticket struct {
 	deadline      time.Time // of the caller's context, by which the answer is due
 	caller, waits context.Context
 	stop          func()
+	ended         bool
 
 	// Engine.mu guards the rest.
 	rate     *Rate     // for which the call waits
@@ -149,11 +151,13 @@ func (e *Engine) billed(t *Ticket, tokens int) {
 }
 
 // End says that the call will ask for no more permits. A call that had none gives its turns
-// back. End takes the call's error, and returns the one for its caller.
+// back. End takes the call's error, and returns the one for its caller. Calling it again
+// does nothing.
 func (t *Ticket) End(err error) error {
-	if t == nil {
+	if t == nil || t.ended {
 		return err
 	}
+	t.ended = true
 	admitted := t.waits == nil
 	if !admitted {
 		err = t.explain(err)
@@ -168,20 +172,23 @@ func (t *Ticket) End(err error) error {
 	return err
 }
 
-// explain replaces a bare error of the Ticket's own context, which the caller never canceled,
-// by the refusal that it stands for. The queues have done so for a call that was in one.
+// explain replaces an error that the Ticket's own context has caused by the refusal that it
+// stands for. The queues have done so already for a call that was in one.
 func (t *Ticket) explain(err error) error {
-	ended := t.waits.Err()
-	switch {
-	case ended == nil || err != ended || t.caller.Err() != nil: //nolint:errorlint // a refusal wraps it
-		return err
-	case errors.Is(ended, context.Canceled):
+	admitBy, _ := t.waits.Deadline()
+	timedOut := !admitBy.Equal(t.deadline) && errors.Is(err, context.DeadlineExceeded)
+	refusal := &RefusalError{Why: err, Pool: t.pool}
+	switch open, isOpen := errors.AsType[*circuit.OpenError](err); {
+	case errors.Is(err, context.Canceled) && t.caller.Err() == nil && t.engine.Closing():
 		return ErrClosed
+	case timedOut && isOpen:
+		refusal.Reason = WaitReason{Cause: Breaker, Until: open.Until}
+	case !timedOut || err != context.DeadlineExceeded: //nolint:errorlint // one that wraps it is a refusal
+		return err
 	case t.terms.WaitsElsewhere:
-		return t.engine.fail(&RefusalError{Why: ended, Pool: t.pool, Reason: WaitReason{Cause: Breaker}})
-	default:
-		return t.engine.fail(&RefusalError{Why: ended, Pool: t.pool})
+		refusal.Reason = WaitReason{Cause: Breaker}
 	}
+	return t.engine.fail(refusal)
 }
 
 // keepLocked gives back the turns that the call has paid for beyond a number.
