@@ -29,8 +29,8 @@ func batchCommand() command {
 		summary: "Send a file of requests as fast as the limits allow",
 		details: `Each line of IN is a request in the batch format of OpenAI, Anthropic or Gemini,
 or a bare body such as {"model": "gpt-4o", "messages": [...]}. Answers go to OUT
-in the same vendor's format, and failures to OUT.failed.jsonl. Keys and base URLs
-come from the SDKs' variables, such as OPENAI_API_KEY and OPENAI_BASE_URL.
+in the same vendor's format, and failures to OUT.failed.jsonl. Keys and base
+URLs come from the SDKs' variables, such as OPENAI_API_KEY and OPENAI_BASE_URL.
 
 Run it again to resume: it sends only what OUT does not answer. The first Ctrl-C
 lets the calls in flight end, and the second stops at once. The exit code is 0

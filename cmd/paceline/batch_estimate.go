@@ -78,7 +78,7 @@ func (j *batchJob) dryRun(ctx context.Context, c console, output string) error {
 	}
 	fmt.Fprintln(c)
 	c.Print(c.Table("lrrrl", rows)...)
-	fmt.Fprintln(c, "\nThe input is estimated from its length. The cost runs from no output to the most.")
+	fmt.Fprintln(c, "\nInput is estimated from its length. Cost ranges from no output to the most.")
 	if total.uncapped > 0 {
 		fmt.Fprintf(c, "With no max_tokens in %s, the output is a guess and may be more.\n", screen.Count(total.uncapped, "request"))
 	}

@@ -54,11 +54,10 @@ func groupName(g *batch.Group) string {
 // conclude sums up a run. Its error says why any request has no answer, and how to go on.
 func (j *batchJob) conclude(c console, out *batch.Output, s batch.Status, took time.Duration, fileErr error) error {
 	requests, earlier := j.in.Counts()
-	fmt.Fprintf(c, "%s answers %s of %s.", plain.Text(out.Path), screen.Number(earlier+s.Answered), screen.Count(requests, "request"))
+	fmt.Fprintf(c, "%s answers %s of %s.\n", plain.Text(out.Path), screen.Number(earlier+s.Answered), screen.Count(requests, "request"))
 	if earlier < requests {
-		fmt.Fprintf(c, " This run: %s in %s, %v.", screen.Count(s.Answered, "answer"), roughly(took), j.view.used())
+		fmt.Fprintf(c, "This run: %s in %s, %v.\n", screen.Count(s.Answered, "answer"), roughly(took), j.view.used())
 	}
-	fmt.Fprintln(c)
 	if s.Failed > 0 {
 		fmt.Fprintf(c, "\n%s failed; the errors are in %s.\n", screen.Count(s.Failed, "request"), plain.Text(out.FailedPath))
 		rows := [][]string{{"FAILED", "FIRST LINE", "CAUSE"}}

@@ -122,7 +122,7 @@ func TestBatchSpeaksToEachVendor(t *testing.T) {
 	)
 	stdout, stderr, code := runBatch("--model", "flash")
 	require.Equal(t, exitOK, code, stderr)
-	assert.Regexp(t, `^out.jsonl answers 4 of 4 requests. This run: 4 answers in \d+s, 45 tokens.\n$`, stdout)
+	assert.Regexp(t, `^out.jsonl answers 4 of 4 requests.\nThis run: 4 answers in \d+s, 45 tokens.\n$`, stdout)
 	assert.Contains(t, stderr, "Sending 1 request for flash to "+strings.TrimPrefix(url, "http://")+" (generateContent)\n")
 
 	keys := []string{"Authorization", "X-Api-Key", "X-Goog-Api-Key", "Openai-Project", "Anthropic-Version", "Anthropic-Beta"}
@@ -260,7 +260,7 @@ func TestBatchBudgetIsForOneRun(t *testing.T) {
 
 	stdout, stderr, code := runBatch("--budget", "0.10")
 	assert.Equal(t, exitFailure, code)
-	assert.Regexp(t, `answers 10 of 15 requests.*\$0.10\.\n$`, stdout)
+	assert.Regexp(t, `answers 10 of 15 requests.\n.*\$0.10\.\n$`, stdout)
 	assert.Contains(t, stderr, "--budget is for one run")
 
 	stdout, stderr, code = runBatch("--budget", "0.10")

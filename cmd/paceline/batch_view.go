@@ -119,6 +119,9 @@ func (v *batchView) follow(ctx context.Context, in *batch.Input, runner *batch.R
 		case <-time.After(redrawEvery):
 		}
 		now, status := time.Now(), runner.Status()
+		if status.Trouble != "" && status.InFlight == 0 {
+			speed = speedometer{} // an outage says nothing of the rate after it
+		}
 		p := batchProgress{
 			requests: requests, answered: earlier + status.Answered, failed: status.Failed,
 			perMinute: speed.measure(now, status.Answered+status.Failed),

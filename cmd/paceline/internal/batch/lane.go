@@ -1,6 +1,7 @@
 package batch
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -145,8 +146,8 @@ func (l *lane) land(c *call, failed bool) {
 	defer l.mu.Unlock()
 	c.inFlight = false
 	l.setWaitingLocked(c, true)
-	if failed && c.history.firstFailed.IsZero() {
-		c.history.firstFailed = time.Now()
+	if failed {
+		c.history.noteFailure(time.Now())
 	}
 	if l.stopped {
 		c.cancel()
@@ -170,7 +171,7 @@ func (l *lane) decide(c *call, o *outcome) step {
 	}
 	cause := o.cause
 	if o.held && reason != BudgetSpent && reason != NoPrice {
-		cause = l.health.trouble // what the provider said, if this run has heard it
+		cause = cmp.Or(l.health.lastError, cause) // what the provider said, if this run has heard it
 	}
 	l.stopLocked(&Stop{Group: l.group, Reason: reason, Cause: cause, Until: o.until})
 	return next

@@ -177,7 +177,7 @@ func outcomeOfError(err error) outcome {
 	o := outcome{kind: unavailable, cause: describe(err), held: true}
 	limit, isLimit := errors.AsType[*resolver.LimitError](err)
 	if isLimit {
-		o.until = limit.Until
+		o.until, o.cause = limit.Until, strings.TrimPrefix(o.cause, limit.Pool.String()+": ")
 	}
 	route, isRoute := errors.AsType[*paceline.RouteError](err)
 	switch {

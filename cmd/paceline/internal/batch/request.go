@@ -3,11 +3,9 @@ package batch
 import (
 	"bytes"
 	"cmp"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"regexp"
 	"strings"
 	"unicode/utf8"
@@ -33,20 +31,6 @@ type Request struct {
 
 	id     string
 	idJSON string // as the line has it, since some write numbers
-}
-
-// A digest is the SHA-256 of a request.
-type digest [sha256.Size]byte
-
-// digest covers the id, the path and the body, but not the space between JSON's tokens.
-// Results hold it, so a change here would make every finished batch run again.
-func (r *Request) digest() (sum digest) {
-	h := sha256.New()
-	for _, part := range []string{r.id, "\n", r.Path, "\n", r.Body} {
-		_, _ = io.WriteString(h, part) // a hash does not fail
-	}
-	h.Sum(sum[:0])
-	return sum
 }
 
 // parseRequest reads a line in any of the formats. A request with no id gets one from its
@@ -90,6 +74,9 @@ func (o object) has(names ...string) bool {
 func parseObject(line []byte) (object, error) {
 	if !utf8.Valid(line) {
 		return object{}, errors.New("the text is not UTF-8; save the file in that encoding, uncompressed")
+	}
+	if line[0] == '[' {
+		return object{}, errors.New("want one request on each line, and not a JSON array; jq -c '.[]' converts one")
 	}
 	if line[0] != '{' {
 		return object{}, errors.New("not a JSON object; want one whole request on each line")

@@ -49,7 +49,8 @@ func TestBadLines(t *testing.T) {
 	for line, want := range map[string]string{
 		`{"messages": "secret`:               "not valid JSON",
 		`{"a": 1} {"b": 2}`:                  "not valid JSON",
-		`["secret"]`:                         "not a JSON object",
+		`["secret"]`:                         "not a JSON array",
+		`secret`:                             "not a JSON object",
 		"{\"input\": \"\xe9\"}":              "not UTF-8",
 		`{"question": "secret"}`:             "--endpoint",
 		`{"contents": []}`:                   "--model",
@@ -84,11 +85,35 @@ func TestBadLines(t *testing.T) {
 	}
 }
 
-// Users' outputs hold these hashes. The value is that of: printf 'a\n/responses\n{"input":"x y"}' | sha256sum
-func TestDigestIsFixed(t *testing.T) {
-	r, err := parseRequest([]byte(`{ "body": { "input": "x y" }, "url": "/v1/responses", "custom_id": "a" }`), 1, Defaults{})
+func digestOf(t *testing.T, body string) string {
+	t.Helper()
+	r, err := parseRequest([]byte(`{"custom_id": "a", "url": "/v1/responses", "body": `+body+"}"), 1, Defaults{})
 	require.NoError(t, err)
-	assert.Equal(t, "7d5d17de981ba119e929ace91a386b5c0a4ec63e9aa00b810cc58a7acb24387b", fmt.Sprintf("%x", r.digest()))
+	return fmt.Sprintf("%x", r.digest())
+}
+
+// Users' outputs hold these hashes. This is the SHA-256 of "1:a"10:/responses{"5:input"3:x y"1:n[1;0.5;true;]}
+func TestDigestIsFixed(t *testing.T) {
+	assert.Equal(t, "26331687ffa3b9a458cf2a792799bb106d11063d5455db86165d616957c1d6cb", digestOf(t, `{"n": [1, 0.5, true], "input": "x y"}`))
+}
+
+func TestDigestGoesByMeaning(t *testing.T) {
+	for _, c := range []struct {
+		a, b string
+		same bool
+	}{
+		{`{"a": "é/🙂"}`, `{"\u0061": "\u00e9\/\ud83d\ude42"}`, true},
+		{`{"a": [1, 0.2, 500]}`, `{"a": [1.0, 2e-1, 5E2]}`, true},
+		{`{"a": {"x": 1, "y": 2}, "b": 3}`, `{"b": 3, "a": {"y": 2, "x": 1}}`, true},
+		{`{"properties": {"x": 1, "y": 2}}`, `{"properties": {"y": 2, "x": 1}}`, false},
+		{`{"a": [1, 2]}`, `{"a": [2, 1]}`, false},
+		{`{"a": [1, 2]}`, `{"a": [12]}`, false},
+		{`{"a": 1}`, `{"a": "1"}`, false},
+		{`{"a": "x y"}`, `{"a": "x  y"}`, false},
+		{`{"seed": 9007199254740993}`, `{"seed": 9007199254740992}`, false},
+	} {
+		assert.Equal(t, c.same, digestOf(t, c.a) == digestOf(t, c.b), "%s and %s", c.a, c.b)
+	}
 }
 
 func FuzzParseRequest(f *testing.F) {

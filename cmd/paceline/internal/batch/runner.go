@@ -178,7 +178,7 @@ func (l *lane) addTo(s *Status) {
 		s.Stops = append(s.Stops, *l.stop)
 	}
 	h := &l.health
-	if h.trouble != "" && l.waiting > 0 && (s.Trouble == "" || h.troubleSince.Before(s.TroubleSince)) {
-		s.Trouble, s.TroubleSince = h.trouble, h.troubleSince
+	if !h.troubleSince.IsZero() && l.waiting > 0 && (s.Trouble == "" || h.troubleSince.Before(s.TroubleSince)) {
+		s.Trouble, s.TroubleSince = cmp.Or(h.lastError, h.lastHold), h.troubleSince
 	}
 }

@@ -63,6 +63,12 @@ type history struct {
 	suspected    time.Time // since when the fault has seemed to be the request's own
 }
 
+func (r *history) noteFailure(now time.Time) {
+	if r.firstFailed.IsZero() {
+		r.firstFailed = now
+	}
+}
+
 // health is what a lane has seen of its provider.
 type health struct {
 	left, answered int       // requests; the answers include those of earlier runs
@@ -70,7 +76,8 @@ type health struct {
 
 	// These start again at each answer.
 	troubleSince time.Time
-	trouble      string // the last cause
+	lastError    string // from the provider or the network
+	lastHold     string // why the Transport last refused a request
 	denied       int
 	misdirected  int
 	nextTurn     time.Time
@@ -129,7 +136,8 @@ func (h *health) noteAnswer(sent time.Time) {
 		h.lastGoodSend = sent
 	}
 	h.troubleSince, h.nextTurn = time.Time{}, time.Time{}
-	h.trouble, h.denied, h.misdirected = "", 0, 0
+	h.lastError, h.lastHold = "", ""
+	h.denied, h.misdirected = 0, 0
 }
 
 // noteMisdirected does not count a request that failed in the last run, so that each run gets
@@ -148,11 +156,14 @@ func (h *health) noteTrouble(t try) {
 	if h.troubleSince.IsZero() {
 		h.troubleSince = t.now
 	}
-	if !t.held || h.trouble == "" {
-		h.trouble = t.cause
-	}
-	if !t.held && t.history.firstFailed.IsZero() {
-		t.history.firstFailed = t.now
+	switch {
+	case !t.held:
+		h.lastError = t.cause
+		t.history.noteFailure(t.now)
+	case t.kind == quotaSpent:
+		h.lastHold = "a spent quota, which is tested again every 30s"
+	default:
+		h.lastHold = t.cause
 	}
 }
 
