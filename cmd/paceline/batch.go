@@ -49,12 +49,13 @@ only if every request has an answer.`,
 }
 
 type batchOptions struct {
-	defaults      batch.Defaults
-	priority      resolver.Priority
-	dollars       float64 // 0 for no budget
-	reserve       float64 // as in resolver.Config
-	wait, timeout time.Duration
-	dryRun        bool
+	defaults batch.Defaults
+	priority resolver.Priority
+	dollars  float64 // 0 for no budget
+	reserve  float64 // as in resolver.Config
+	dryRun   bool
+
+	wait, attemptTimeout, stallTimeout time.Duration
 }
 
 func (o *batchOptions) define(flags *flag.FlagSet) {
@@ -74,16 +75,17 @@ func (o *batchOptions) define(flags *flag.FlagSet) {
 		o.reserve = cmp.Or(float64(share), resolver.None)
 		return err
 	})
-	flags.DurationVar(&o.wait, "wait", time.Hour, "the longest `time` to wait out an outage")
-	flags.DurationVar(&o.timeout, "timeout", 30*time.Minute, "the `time` a server may stay silent on a call")
+	flags.DurationVar(&o.wait, "wait", time.Hour, "the `time` to wait out an outage")
+
+	o.attemptTimeout, o.stallTimeout = 30*time.Minute, 10*time.Minute
+	flags.Func("attempt-timeout", "the `time` for an answer to begin (default 30m)", timeoutFlag(&o.attemptTimeout))
+	flags.Func("stall-timeout", "the `time` an answer may be silent (default 10m)", timeoutFlag(&o.stallTimeout))
 }
 
 func (o *batchOptions) run(ctx context.Context, c console, operands []string) error {
 	switch {
 	case o.wait < 0:
 		return usagef("--wait is %v; want 0 or more", o.wait)
-	case o.timeout < 0:
-		return usagef("--timeout is %v; want a positive time, or 0 for none", o.timeout)
 	case o.reserve > 0 && o.priority > resolver.PriorityLow:
 		return usagef("--reserve binds only low and background calls, and --priority is %v", o.priority)
 	}
@@ -145,7 +147,7 @@ func (j *batchJob) run(ctx context.Context, c console, output string) error {
 		Endpoints: j.endpoints, Wait: j.options.wait,
 		Transport: &paceline.Transport{
 			Base: batch.Watch(base), Resolver: j.resolver,
-			AttemptTimeout: j.options.timeout, StallTimeout: j.options.timeout, MaxBuffer: paceline.Unlimited,
+			AttemptTimeout: j.options.attemptTimeout, StallTimeout: j.options.stallTimeout, MaxBuffer: paceline.Unlimited,
 		},
 	}
 	started := time.Now()

@@ -180,6 +180,7 @@ func TestTwoBatchesCannotWriteOneOutput(t *testing.T) {
 	assert.EqualValues(t, 100, server.received.Load())
 }
 
+// It runs under "paceline run", so it also shows that a batch can leave its calls to one.
 func TestBatchDrawsABarOnATerminal(t *testing.T) {
 	server := &echoServer{gate: make(chan struct{})}
 	useBatchServer(t, server)

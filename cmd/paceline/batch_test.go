@@ -210,7 +210,7 @@ func TestBatchChecksEverythingFirst(t *testing.T) {
 
 	for flags, want := range map[string]string{
 		"--wait -1s":                      "--wait is -1s",
-		"--timeout -1s":                   "--timeout is -1s",
+		"--attempt-timeout -1s":           "want a time",
 		"--reserve 20":                    "such as 20%",
 		"--reserve 20% --priority normal": "only low and background",
 		"--endpoint " + url:               "plain path",
@@ -266,6 +266,16 @@ func TestBatchBudgetIsForOneRun(t *testing.T) {
 	stdout, stderr, code = runBatch("--budget", "0.10")
 	assert.Equal(t, exitOK, code, stderr)
 	assert.Contains(t, stdout, "This run: 5 answers")
+}
+
+func TestBatchRetriesACallThatHangs(t *testing.T) {
+	provider := fakellm.New(fakellm.Config{})
+	useBatchServer(t, provider)
+	provider.Script(fakellm.Reply{Delay: patience, Body: `{"late": true}`})
+	writeRequests(t, 1, 0)
+	_, stderr, code := runBatch("--attempt-timeout", "300ms")
+	require.Equal(t, exitOK, code, stderr)
+	assert.True(t, resultsIn(t, "out.jsonl")[0].Get("response.body.choices").Exists())
 }
 
 func TestBatchDryRun(t *testing.T) {

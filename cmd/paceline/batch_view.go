@@ -110,6 +110,7 @@ func (v *batchView) follow(ctx context.Context, in *batch.Input, runner *batch.R
 	requests, earlier := in.Counts()
 	var speed speedometer
 	speed.measure(time.Now(), 0)
+	reported := make(map[string]bool) // the causes of failures
 	gap := firstLineAfter
 	nextLine := time.Now().Add(gap)
 	for {
@@ -119,6 +120,12 @@ func (v *batchView) follow(ctx context.Context, in *batch.Input, runner *batch.R
 		case <-time.After(redrawEvery):
 		}
 		now, status := time.Now(), runner.Status()
+		for _, f := range status.Failures {
+			if !reported[f.Cause] {
+				reported[f.Cause] = true
+				fmt.Fprintf(v, "Line %d failed: %s\n", f.FirstLine, plain.Text(f.Cause))
+			}
+		}
 		if status.Trouble != "" && status.InFlight == 0 {
 			speed = speedometer{} // an outage says nothing of the rate after it
 		}
