@@ -49,6 +49,8 @@ func (t *Table) parse(path string, typed []byte) error {
 			return p.object(settingName, p.pricesOf)
 		case "budgets":
 			return p.object(func(name string) string { return name }, p.budget)
+		case "tenants":
+			return p.tenants()
 		case "shared":
 			p.secret = true
 			defer func() { p.secret = false }()
@@ -58,7 +60,7 @@ func (t *Table) parse(path string, typed []byte) error {
 			defer func() { p.secret = false }()
 			return p.routes()
 		}
-		return p.errorf(`unknown key; want "hosts", "limits", "prices", "budgets", "routes" or "shared"`)
+		return p.errorf(`unknown key; want "hosts", "limits", "prices", "budgets", "tenants", "routes" or "shared"`)
 	})
 }
 
