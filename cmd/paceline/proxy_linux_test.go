@@ -1,0 +1,22 @@
+package main
+
+import (
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestOnlyTheTerminalsOwnHangupStopsTheProxy(t *testing.T) {
+	useDirectory(t)
+	p, term := startInTerminal(t, "proxy", "--listen", "0", "--upstream", "http://127.0.0.1:1")
+	term.shown.await(t, "Forwarding")
+	require.NoError(t, p.Process.Signal(syscall.SIGHUP))
+	p.stderr.await(t, "reloaded")
+
+	require.NoError(t, term.keyboard.Close())
+	_, _ = term.tty.WriteString("\n") // to end the read that keeps the keyboard open
+	assert.Equal(t, exitOK, p.exitCode())
+	assert.Contains(t, p.stderr.String(), "draining")
+}
