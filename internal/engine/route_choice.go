@@ -229,7 +229,7 @@ func (e *Engine) holdGroupLocked(g *group, now time.Time) {
 	}
 	e.watchTargetsLocked(g, now)
 	if !g.done && g.place == nil && w.line != nil {
-		g.place = &waiter{Request: Request{Priority: w.Priority, Billing: w.Billing, arrival: g.arrival}, pool: w.pool, group: g}
+		g.place = &waiter{Request: Request{Priority: w.Priority, CallID: w.CallID, Billing: w.Billing, arrival: g.arrival}, pool: w.pool, group: g}
 		e.countLocked(g.place, e.reasonLocked(w))
 	}
 }
