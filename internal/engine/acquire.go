@@ -27,6 +27,8 @@ type Request struct {
 	Operation Operation
 	Rule      dialect.Rule
 	Estimate  dialect.Estimate
+	Prefixes  *dialect.Prefixes // nil unless it marks some for the provider's cache
+	Stream    bool              // its answer is to come in parts
 	Billing
 
 	// Total, if not zero, asks for bare slots: they meet no limit but this one, on all
@@ -45,6 +47,7 @@ type Request struct {
 	arrival   arrival
 	previous  int64
 	notBefore time.Time
+	throttled bool // some attempt has had a 429
 }
 
 // Acquire waits until at least one permit is free, and returns the first of them;
@@ -55,12 +58,14 @@ func (e *Engine) Acquire(ctx context.Context, req *Request) (*Permit, error) {
 		w     *waiter
 		err   error
 	)
+	leads := e.awaitWarmUps(ctx, req, began)
 	if budgets := e.budgetsOf(req); len(budgets) == 0 {
-		w, err = e.queueFor(ctx, req, began)
+		w, err = e.queueFor(ctx, req, time.Now())
 	} else {
 		own := *req // so that req need not be on the heap
 		w, err = e.newBudgetedCall(ctx, &own, budgets).acquire(ctx, &own)
 	}
+	e.handOverWarmUp(leads, w, err)
 	if err != nil {
 		return nil, err
 	}
@@ -175,7 +180,7 @@ func (e *Engine) enqueueLocked(w *waiter, now time.Time) (err error) {
 	// If the call cannot go anyway, skip the round, unless the queue has doubled since the
 	// store last heard its length. The store divides shares by that.
 	room := q.room()
-	behind := room[w.lane] <= 0 || p.obstacle != store.Clear && q.front(p, &room, now) != w
+	behind := room[w.lane] <= 0 || p.obstacle != store.Clear && q.front(p, &room, now) != w && !w.shutOut()
 	if behind && !p.pending() && !w.Try && p.waiting < 2*p.reported {
 		q.stalls.file(p, &room)
 		e.holdLocked(w, now)

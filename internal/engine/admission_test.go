@@ -312,7 +312,7 @@ func TestIdlePoolsAreForgotten(t *testing.T) {
 		}
 		r.hold(t.Context(), in, "in use")
 		for i := range maxIdlePools + 100 {
-			w, err := in.Acquire(t.Context(), &Request{Pool: store.Identity{Provider: fmt.Sprint(i)}})
+			w, err := in.Acquire(t.Context(), &Request{Pool: store.Identity{Provider: fmt.Sprint(i)}, Priority: store.Normal})
 			require.NoError(t, err)
 			w.Release()
 		}

@@ -35,13 +35,16 @@ type Permit struct {
 	demand   store.Demand
 
 	// The small fields are together, since each call allocates a Permit.
-	operation Operation
-	rule      dialect.Rule
-	guessed   bool // it counts toward a guessed total
-	judged    bool
-	served    bool // the answer has begun
-	released  bool // though a borrower may still have its slot
+	operation    Operation
+	rule         dialect.Rule
+	guessed      bool // it counts toward a guessed total
+	judged       bool
+	served       bool // the answer has begun
+	throttled    bool // this attempt or an earlier one has had a 429
+	urgentStream bool
+	released     bool // though a borrower may still have its slot
 	loan
+	permitCache
 	permitBilling
 }
 
@@ -56,7 +59,7 @@ func (permit *Permit) Admitted() time.Time { return permit.admitted }
 func (permit *Permit) Retry(req *Request, notBefore time.Time) {
 	req.arrival, req.waited = permit.arrival, permit.waited
 	req.previous = int64(permit.stamp.Taken[store.Requests])
-	req.notBefore = notBefore
+	req.notBefore, req.throttled = notBefore, permit.throttled
 }
 
 // LastAccepted returns about when the permit's pool last had a call accepted, in any
@@ -144,19 +147,15 @@ func (permit *Permit) Publish(released bool, outcome *spend.Outcome) {
 // addFeedback keeps a report for the pool's next round.
 func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	p, late := permit.pool, permit.served
-	if r.HasUsage {
-		used := p.meter.Used(permit.rule, permit.estimate, &permit.quote, r.Usage)
-		p.unsettled += used - permit.quote.Cost[store.Tokens]
-	}
+	first := !permit.judged && (r.Judged || r.Release)
 	if r.Judged {
-		kind := r.Verdict.Kind
-		if !permit.judged && (kind == dialect.Throttled || kind == dialect.QuotaSpent || kind == dialect.TooLarge) {
-			p.addRefund(&permit.quote.Cost, store.Tokens)
-		}
-		permit.judged, permit.served = true, kind == dialect.Success
-		if permit.served {
-			p.meter.Served(&p.state, &permit.stamp, &p.stamp)
-		}
+		permit.takeVerdict(r.Verdict.Kind)
+	}
+	if first {
+		permit.begin(r, now)
+	}
+	if r.HasUsage {
+		permit.takeUsage(r.Usage)
 	}
 	if permit.served {
 		p.acceptedAt = now
@@ -182,6 +181,44 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	if f.Time.IsZero() {
 		f.Time = now
 	}
+}
+
+func (permit *Permit) takeVerdict(kind dialect.Kind) {
+	p := permit.pool
+	if !permit.judged && (kind == dialect.Throttled || kind == dialect.QuotaSpent || kind == dialect.TooLarge) {
+		p.addRefund(&permit.quote.Cost, store.Tokens)
+	}
+	permit.judged, permit.served = true, kind == dialect.Success
+	permit.throttled = permit.throttled || kind == dialect.Throttled
+	if permit.served {
+		p.meter.Served(&p.state, &permit.stamp, &p.stamp)
+	}
+}
+
+// begin deals with the first news of the attempt's fate: its answer has begun, or none will.
+func (permit *Permit) begin(r *control.Report, now time.Time) {
+	if permit.served && permit.prefixes != nil {
+		permit.rememberPrefixes(now)
+	}
+	if permit.warmUp != nil {
+		permit.engine.queue.endWarmUp(permit.warmUp, permit.served)
+		permit.warmUp = nil
+	}
+	permit.noteStart(r, now)
+}
+
+// takeUsage settles the difference between what the call was quoted and what it used.
+func (permit *Permit) takeUsage(usage dialect.Usage) {
+	p := permit.pool
+	used := permit.rule.Settle(permit.quote.Reserved, usage).Total
+	p.unsettled += float64(used) - permit.quote.Cost[store.Tokens]
+	if permit.prefixes != nil && usage.Input > 0 {
+		permit.checkCacheGuess(&usage)
+	}
+	if permit.cached.share > 0 {
+		usage.Cached = 0 // the guess has allowed for the cache, so the meter's ratio must not
+	}
+	p.meter.Used(permit.rule, permit.estimate, &permit.quote, usage)
 }
 
 // Flush waits until the store has heard all that has been reported of the attempt.

@@ -30,10 +30,15 @@ type pool struct {
 	meter    meter.Meter
 	target   *target // nil unless it is the record of a target's health
 
+	selfHosted bool    // it may be the user's own server
+	cacheDoubt float64 // from 0 to 1: how far guesses about the provider's cache have failed
+
 	// Its calls.
 	lines        []*line
 	waiting      int
 	waitingSince time.Time
+	inLine       *waiter   // for which the instance has its place in line for tokens
+	lowShutUntil time.Time // see line.shut
 	postponed    []*waiter // retries that are still serving their own wait, soonest first
 	served       [priorities]time.Time
 	inFlight     store.InFlight  // on slots of their own
@@ -70,10 +75,12 @@ type lastSync struct {
 	reported   int // the length of the queue, as the store knows it
 
 	obstacle store.Obstacle
+	class    class      // of the call that met it
 	reason   WaitReason // the obstacle, as callers are told of it
 	checked  time.Time  // the reason's Until, when all waiters were last checked against it
 
 	costUnit      store.Unit // in which tenants share the pool
+	filedByTokens bool       // the sizes of its flows are in tokens
 	tokensBoundAt time.Time  // when a limit on tokens last stopped a call
 }
 
@@ -85,6 +92,7 @@ type unsent struct {
 	refund    store.Cost      // charged for calls that did not run
 	unsettled float64         // tokens used beyond their estimates
 	arrivals  []*waiter       // that have yet to be admitted or told to wait
+	starts    []start
 	flushes   []chan struct{}
 	flushing  int // how many of those the round in progress ends
 }
@@ -123,11 +131,7 @@ func (p *pool) wakes() bool { return p.blocked() || p.inRound }
 func (p *pool) waiters() []*waiter {
 	all := slices.Clone(p.postponed)
 	for _, l := range p.lines {
-		for _, f := range l.flows {
-			for w := f.front; w != nil; w = w.next {
-				all = append(all, w)
-			}
-		}
+		all = l.appendWaiters(all)
 	}
 	return all
 }
@@ -171,6 +175,7 @@ func (e *Engine) poolLocked(id store.Identity, now time.Time) *pool {
 			e.dropIdleLocked(now)
 		}
 		p = &pool{id: id, key: id.Key(), links: links{family: dialect.Family(id.Provider, id.Model)}}
+		p.selfHosted = dialect.MayBeSelfHosted(id.Provider)
 		p.stamp.At, p.stampedAt = e.session.clock(now), now
 		q.pools[id], q.byKey[p.key] = p, p
 		e.session.addModel(modelName(id))

@@ -24,6 +24,9 @@ type queue struct {
 	backlogs [priorities]backlog
 	nested   map[*waiter]struct{} // the waiters that were made under a permit
 
+	prefixes prefixMemory
+	warmUps  map[uint64]*warmUp // by the key of each prefix
+
 	watchers map[*pool]map[*group]struct{} // for the record of each target, the groups that wait
 	reviews  []*group                      // that are to choose again, the best first
 	wins     uint64                        // groups admitted
@@ -39,6 +42,7 @@ func (q *queue) init(policy *Policy) {
 	q.byKey = make(map[store.Key]*pool)
 	q.nested = make(map[*waiter]struct{})
 	q.watchers = make(map[*pool]map[*group]struct{})
+	q.warmUps = make(map[uint64]*warmUp)
 	q.sweepAt = maxIdlePools
 }
 
@@ -125,6 +129,7 @@ func (q *queue) add(w *waiter, now time.Time) {
 	}
 	p.waiting++
 	q.countQueued(w, 1)
+	q.guessCache(w, now)
 	q.enterLane(w, lane(w.Operation))
 	q.askForLoan(w)
 }
@@ -162,6 +167,9 @@ func (q *queue) finish(w *waiter) {
 	}
 	if w.bounded != nil {
 		q.backlogs[w.Priority].remove(w)
+	}
+	if p.inLine == w {
+		p.inLine = nil
 	}
 	q.withdrawLoan(w)
 	w.done = true
@@ -209,8 +217,11 @@ func (p *pool) postpone(w *waiter) {
 	p.postponed = slices.Insert(p.postponed, i, w)
 }
 
-// resume lets in the retries whose wait is over.
+// resume lets in the retries whose wait is over, and opens low lines whose window has reset.
 func (q *queue) resume(p *pool, now time.Time) {
+	if !p.lowShutUntil.After(now) {
+		p.lowShutUntil = time.Time{}
+	}
 	for len(p.postponed) > 0 && !p.postponed[0].notBefore.After(now) {
 		w := p.postponed[0]
 		p.postponed[0] = nil

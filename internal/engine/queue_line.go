@@ -36,6 +36,8 @@ type waiter struct {
 	deadline time.Time // for its answer
 	admitBy  time.Time // that, or the end of its queue timeout
 
+	cached cacheGuess
+
 	lane       lane
 	line       *line         // nil while it is postponed, and once it is done
 	flow       *flow         // in that
@@ -105,7 +107,7 @@ func (q *queue) before(a, b *waiter, now time.Time) bool {
 // front returns a pool's best waiter in a lane with room, or nil.
 func (q *queue) front(p *pool, room *room, now time.Time) (best *waiter) {
 	for _, l := range p.lines {
-		if l.len > 0 && room[l.lane] > 0 && (best == nil || q.before(l.front, best, now)) {
+		if l.len > 0 && room[l.lane] > 0 && !l.shut() && (best == nil || q.before(l.front, best, now)) {
 			best = l.front
 		}
 	}
@@ -124,7 +126,7 @@ type step struct {
 
 func (p *pool) cursor(c cursor) cursor {
 	for _, l := range p.lines {
-		if l.len > 0 {
+		if l.len > 0 && !l.shut() {
 			c = append(c, step{l.front, l.front.flow.finish})
 		}
 	}
@@ -145,7 +147,7 @@ func (q *queue) next(c cursor, room *room, now time.Time) (*waiter, cursor) {
 	s := c[best]
 	c = slices.Delete(c, best, best+1)
 	if s.next != nil {
-		c = append(c, step{s.next, s.finish + s.next.cost()})
+		c = append(c, step{s.next, s.finish + s.flow.span(s.next)})
 	}
 	if s.prev == nil { // the flows below its own in the heap may be next too
 		for _, f := range s.line.flows.children(s.flow.index) {
@@ -166,7 +168,7 @@ func (q *queue) stepsBefore(a, b step, now time.Time) bool {
 func (p *pool) ready(level store.Priority, room *room) (n int) {
 	left := *room
 	for _, l := range p.lines {
-		if l.priority >= level {
+		if l.priority >= level && !l.shut() {
 			some := max(0, min(l.len, left[l.lane]))
 			left[l.lane] -= some
 			n += some

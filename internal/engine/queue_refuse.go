@@ -112,7 +112,10 @@ func (e *Engine) reviewLocked(pt *part, now time.Time) {
 func (e *Engine) holdLocked(w *waiter, now time.Time) {
 	reason := e.reasonLocked(w)
 	if why := w.hopeless(now); why != nil {
-		e.refuseLocked(w, why, w.pool.reason)
+		if !w.shutOut() {
+			reason = w.pool.reason
+		}
+		e.refuseLocked(w, why, reason)
 		return
 	}
 	if w.Try {
@@ -142,15 +145,21 @@ func (e *Engine) countLocked(w *waiter, reason WaitReason) {
 func (w *waiter) hopeless(now time.Time) error {
 	p := w.pool
 	reason := &p.reason
-	switch {
+	switch shut := w.shutOut(); {
+	case shut && p.lowShutUntil.Sub(now) > w.MaxWait:
+		return judge.ErrPaused
+	case shut && !w.admitBy.IsZero() && w.admitBy.Before(p.lowShutUntil):
+		return context.DeadlineExceeded
 	case reason.Cause == Spent:
 		return judge.ErrQuotaSpent
 	case reason.Cause == Pause && p.state.Pause.Closed(p.clock(now), w.MaxWait):
 		return judge.ErrPaused
 	case !reason.certain:
 		return nil
-	case reason.unit != store.Requests && w.Estimate.Text < reason.size:
+	case reason.unit != store.Requests && (w.Estimate.Text < reason.size || w.warm()):
 		return nil // a smaller call may fit sooner
+	case w.Priority >= store.Normal && p.class.low:
+		return nil // and so may one that need leave no room
 	case reason.spentFor(w.MaxWait, now):
 		return judge.ErrQuotaSpent
 	case !w.admitBy.IsZero() && w.admitBy.Before(reason.Until):
@@ -165,7 +174,7 @@ func (w *waiter) hopeless(now time.Time) error {
 // that nobody gets.
 func (e *Engine) shedLocked(p *pool, now time.Time) {
 	for _, l := range p.lines {
-		if l.len < 2 {
+		if l.len < 2 || l.shut() {
 			continue
 		}
 		needed := p.meter.TimeNeeded()

@@ -49,6 +49,8 @@ func (s *stalls) file(p *pool, room *room) {
 		key := stallKey{lane: l.lane, priority: l.priority}
 		switch {
 		case l.len == 0:
+		case l.shut():
+			s.remove(l)
 		case room[l.lane] <= 0:
 			s.put(l, key)
 		case p.obstacle == store.FleetFull:

@@ -1,14 +1,16 @@
 package engine
 
 import (
+	"cmp"
 	"container/heap"
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// Tenants share a line by self-clocked fair queueing. Each tenant's waiters are a flow, and
-// the first call of a flow has a virtual finish time: its start plus its cost. The earliest
+// Tenants share a line by self-clocked fair queueing. A tenant's waiters are a flow, or several
+// (queue_flow.go). The first call of a flow has a virtual finish time: its start plus its cost. The earliest
 // finish goes first, and becomes the line's virtual time. A new flow starts at that time, so
 // a tenant earns no credit while it is idle, and need not be remembered.
 //
@@ -31,25 +33,11 @@ type fairQueue struct {
 	len         int
 	virtualTime float64
 	flows       indexedHeap[*flow] // those that have waiters, the next to be served first
-	named       map[string]*flow
-	unnamed     flow // kept here, so that calls without a tenant allocate nothing
+	named       map[string]*tenantFlows
+	unnamed     tenantFlows // kept here, so that calls without a tenant allocate nothing
 }
 
-// A flow is a list of one tenant's waiters in a line, oldest first.
-type flow struct {
-	front, back   *waiter
-	start, finish float64 // of front, in virtual time
-	turn          uint64  // when front came to be first, on the scale of arrival.seq
-	index         int     // in fairQueue.flows
-}
-
-func (f *flow) Less(other *flow) bool {
-	return f.finish < other.finish || f.finish == other.finish && f.turn < other.turn
-}
-
-func (f *flow) HeapIndex() *int { return &f.index }
-
-// updateCostUnit chooses the unit in which tenants share a pool, by what has stopped its calls.
+// updateCostUnit chooses the unit in which calls share a pool, by what has stopped them.
 func (p *pool) updateCostUnit(obstacle store.Obstacle, now time.Time) {
 	if obstacle == store.BucketDry && p.reason.Cause == TokenRate {
 		p.costUnit, p.tokensBoundAt = p.reason.unit, now
@@ -58,30 +46,63 @@ func (p *pool) updateCostUnit(obstacle store.Obstacle, now time.Time) {
 	}
 }
 
+// refile files a pool's waiters anew if tokens have begun to bind or ceased to, since the
+// sizes of their flows are then out of date.
+func (q *queue) refile(p *pool) {
+	byTokens := p.costUnit != store.Requests
+	if p.filedByTokens == byTokens {
+		return
+	}
+	p.filedByTokens = byTokens
+	for _, l := range p.lines {
+		l.refile()
+		q.stalls.fix(l)
+	}
+}
+
+// refile puts a line's waiters in their flows anew, the oldest first.
+func (l *line) refile() {
+	waiters := l.appendWaiters(nil)
+	slices.SortFunc(waiters, func(a, b *waiter) int { return cmp.Compare(a.arrival.seq, b.arrival.seq) })
+	l.fairQueue = fairQueue{}
+	for _, w := range waiters {
+		l.insert(w)
+	}
+}
+
+func (l *line) appendWaiters(all []*waiter) []*waiter {
+	for _, f := range l.flows {
+		for w := f.front; w != nil; w = w.next {
+			all = append(all, w)
+		}
+	}
+	return all
+}
+
 // cost returns how much virtual time a waiter's call takes.
 func (w *waiter) cost() float64 {
 	p := w.pool
 	if p.costUnit == store.Requests {
 		return callCost
 	}
-	return max(1, p.meter.Quote(&p.state, w.Rule, w.Estimate).Cost[p.costUnit])
+	return max(1, w.quote(&p.state).Cost[p.costUnit])
 }
 
-func (l *line) flowOf(tenant string) *flow {
+func (l *line) flowsOf(tenant string) *tenantFlows {
 	if tenant == "" {
 		return &l.unnamed
 	}
 	if l.named == nil {
-		l.named = make(map[string]*flow)
+		l.named = make(map[string]*tenantFlows)
 	}
 	if l.named[tenant] == nil {
-		l.named[tenant] = new(flow)
+		l.named[tenant] = new(tenantFlows)
 	}
 	return l.named[tenant]
 }
 
 func (l *line) insert(w *waiter) {
-	f := l.flowOf(w.Tenant)
+	f := l.flowsOf(w.Tenant).flowFor(kind{w.warm(), w.cost()})
 	if f.front == nil {
 		f.start = l.virtualTime
 		l.flows.add(f)
@@ -106,7 +127,9 @@ func (l *line) remove(w *waiter) {
 		l.fairQueue = fairQueue{flows: l.flows.emptied()}
 	case f.front == nil:
 		heap.Remove(&l.flows, f.index)
-		delete(l.named, w.Tenant)
+		if f.tenant.drop(f); f.tenant.weight == 0 {
+			delete(l.named, w.Tenant)
+		}
 		l.front = l.flows[0].front
 	default:
 		f.turn = max(f.turn, f.front.arrival.seq)
@@ -116,7 +139,7 @@ func (l *line) remove(w *waiter) {
 
 // reorder puts a flow whose first call has changed in its place.
 func (l *line) reorder(f *flow) {
-	f.finish = f.start + f.front.cost()
+	f.finish = f.start + f.span(f.front)
 	if len(l.flows) > 1 {
 		heap.Fix(&l.flows, f.index)
 	}
@@ -152,34 +175,4 @@ func (q *queue) turn(w *waiter) uint64 {
 	default:
 		return w.arrival.seq
 	}
-}
-
-// gap returns the neighbours of an arrival. It looks from both ends, since a new
-// call belongs at the back and a retry near the front.
-func (f *flow) gap(seq uint64) (prev, next *waiter) {
-	if f.back == nil || f.back.arrival.seq <= seq {
-		return f.back, nil
-	}
-	for early, late := f.front, f.back; ; early, late = early.next, late.prev {
-		if early.arrival.seq > seq {
-			return early.prev, early
-		}
-		if late.arrival.seq <= seq {
-			return late, late.next
-		}
-	}
-}
-
-func (f *flow) after(w *waiter) **waiter {
-	if w == nil {
-		return &f.front
-	}
-	return &w.next
-}
-
-func (f *flow) before(w *waiter) **waiter {
-	if w == nil {
-		return &f.back
-	}
-	return &w.prev
 }

@@ -7,15 +7,8 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
-	"github.com/paceline-go/paceline/internal/meter"
+	"github.com/paceline-go/paceline/internal/control/stated"
 	"github.com/paceline-go/paceline/internal/store"
-)
-
-// A request asks for a bounded number of calls, so that its cost does not grow with the
-// queue. A pool that was blocked a moment ago seldom has room for many.
-const (
-	maxDemands     = 32
-	blockedDemands = 8
 )
 
 // A round is one exchange with the store. Its memory is reused by the next.
@@ -48,6 +41,7 @@ type member struct {
 type part struct {
 	member
 	rules       *control.Rules
+	class       class         // of its first call
 	at          store.Stamp   // the pool's, with its clock at the time of the round
 	state       control.State // with the feedback applied
 	oldLink     store.Link    // as it was before the commit
@@ -58,9 +52,9 @@ type part struct {
 	outgrown    bool        // the pool has had more than twice the calls that its plan assumed
 
 	// How much of the pool's news the round covers.
-	feedback, arrivals int
-	refund             store.Cost
-	unsettled          float64
+	feedback, arrivals, starts int
+	refund                     store.Cost
+	unsettled                  float64
 }
 
 // A candidate is the call behind a demand.
@@ -100,12 +94,23 @@ func (e *Engine) runRound(mayWait bool) (again bool) {
 	} else {
 		e.abortLocked(r)
 	}
+	r.forgetCalls()
 	if errors.Is(err, store.ErrWouldBlock) {
 		e.handOverLocked()
 		return false
 	}
 	e.handedOver = e.handedOver && e.queue.due()
 	return e.queue.due()
+}
+
+// forgetCalls lets go of the waiters of a round that has ended. A waiter leads to its caller's
+// context and permit, which would keep a response that was dropped from being collected.
+func (r *round) forgetCalls() {
+	for i := range r.members {
+		pt := r.parts[i]
+		clear(pt.candidates)
+		r.members[i], pt.member = member{}, member{}
+	}
 }
 
 // pendingLocked returns the pools that have news which the store may not have yet.
@@ -147,7 +152,6 @@ func (e *Engine) prepareLocked(r *round, now time.Time) {
 // chooseMembers picks a round's pools, and orders them by their first calls, since the
 // store serves them in that order.
 func (q *queue) chooseMembers(r *round) {
-	clear(r.members)
 	r.members = r.members[:0]
 	room := q.policy.Caps.room(&r.use)
 	add := func(m member) {
@@ -225,9 +229,8 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 		Plan:    store.Plan{Buckets: req.Plan.Buckets[:0]},
 		Demands: req.Demands[:0],
 	}
-	clear(pt.candidates)
 	pt.candidates, pt.overShare = pt.candidates[:0], false
-	pt.feedback, pt.arrivals, p.flushing = len(p.feedback), len(p.arrivals), len(p.flushes)
+	pt.feedback, pt.arrivals, pt.starts, p.flushing = len(p.feedback), len(p.arrivals), len(p.starts), len(p.flushes)
 	if p == &q.heartbeat {
 		req.Fleet.Cap, req.Fleet.Guess = q.policy.Total.Value, !q.policy.Total.Set
 		return
@@ -243,7 +246,13 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	pt.at.At = p.clock(r.now)
 
 	touched := pt.applyFeedback(r.now)
-	plan(req, pt.rules, &pt.state, &pt.at, &p.meter, r.session, p.peers)
+	pt.class = class{}
+	if w := pt.first; w != nil {
+		q.guessCache(w, r.now)
+		pt.class = classOf(w, new(w.quote(&pt.state).Cost))
+	}
+	plan(req, pt.rules, &pt.state, &pt.at, new(pt.traffic()), r.session, p.peers)
+	pt.addReserve(&req.Plan, q.policy.Reserve)
 	if p.bare {
 		req.Fleet.CountsAll = true
 		if total := q.policy.Total; total.Set {
@@ -252,10 +261,12 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	}
 	pt.addCorrections(req)
 	pt.crowded = pt.first != nil && q.policy.Caps.room(&r.use)[pt.first.lane] <= 0
-	if pt.first != nil && !pt.crowded {
+	reserved := pt.class.low && pt.state.Allowances.Reserved(q.policy.Reserve, pt.at.At) != nil
+	if pt.first != nil && !pt.crowded && !reserved {
 		probing := pt.probe(&req.Plan, r.now)
-		touched = touched || probing
 		q.addDemands(r, pt, req, rival, probing)
+		noted := pt.notePriorities()
+		touched = touched || probing || noted
 	}
 
 	// The state is large, so it is compared only if something may have changed it.
@@ -266,8 +277,8 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 }
 
 // plan puts in req the limits under which a pool admits calls. Reports use it too.
-func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *store.Stamp, m *meter.Meter, session sessionStatus, peers int) {
-	rules.Plan(&req.Plan, s, at, m.Recent())
+func plan(req *store.SyncRequest, rules *control.Rules, s *control.State, at *store.Stamp, traffic *stated.Traffic, session sessionStatus, peers int) {
+	rules.Plan(&req.Plan, s, at, traffic)
 	req.Fleet.Cap, req.Fleet.Guess = rules.Total.Value, !rules.Total.Set
 	if session.lost != nil && !session.alone {
 		narrow(&req.Plan, &req.Fleet, rules, peers, session.fleetPeers)
@@ -333,65 +344,4 @@ func (pt *part) probe(plan *store.Plan, now time.Time) bool {
 		plan.Paused = at.Add(time.Hour)
 	}
 	return false
-}
-
-// addDemands chooses the calls to ask for, best first.
-func (q *queue) addDemands(r *round, pt *part, req *store.SyncRequest, rival *waiter, probing bool) {
-	p, room := pt.pool, q.policy.Caps.room(&r.use)
-	most := maxDemands
-	switch {
-	case probing:
-		most = 1
-	case p.obstacle != store.Clear:
-		most = blockedDemands
-	}
-
-	c := p.cursor(make(cursor, 0, 4))
-	for len(req.Demands) < most && !pt.overShare {
-		var w *waiter
-		w, c = q.next(c, &room, r.now)
-		first := len(req.Demands) == 0
-		if w == nil || w.rules != pt.rules || !first && rival != nil && q.before(rival, w, r.now) {
-			return
-		}
-		if !r.claim(w) {
-			if w.group.asker.pool == p { // two of its targets share the pool
-				continue
-			}
-			return
-		}
-		level, count := q.level(w, r.now), min(w.Count, control.AtOnce(&req.Plan))
-		if first {
-			req.Waiting = max(1, p.ready(level, &room)) + w.Count - 1
-		}
-		if first && w.borrows() {
-			req.Waiting = 1
-		}
-		if probing {
-			count = 1
-		}
-		quote := p.meter.Quote(&pt.state, w.Rule, w.Estimate)
-		for i := range count {
-			demand := store.Demand{Priority: level, Cost: quote.Cost}
-			if i == 0 && w.borrows() {
-				demand.HasTotal, demand.HasSlot = true, w.lane == borrowsSlot
-			} else if room[w.Operation] <= 0 {
-				break
-			}
-			if !w.fitsBudgets(&r.cost) {
-				return
-			}
-			if !r.withinShare(pt, req, &demand) {
-				pt.overShare = true
-				break
-			}
-			if !demand.HasTotal {
-				r.asked++
-				r.use.add(w.Operation, 1)
-				room = q.policy.Caps.room(&r.use)
-			}
-			req.Demands = append(req.Demands, demand)
-			pt.candidates = append(pt.candidates, candidate{w, quote})
-		}
-	}
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
@@ -124,6 +125,7 @@ func (e *Engine) acceptLocked(r *round, pt *part, req *store.SyncRequest, res *s
 		e.session.setSkew(res.Stamp.At.Sub(store.At(r.now)))
 	}
 	p.restamp(&res.Stamp, stated, r.now)
+	e.queue.judgeStarts(p, pt.starts)
 
 	if limit := control.AtOnce(&req.Plan); limit != p.limit {
 		if p.limit != 0 {
@@ -159,6 +161,8 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 			admitted: now, stamp: stamp, from: p.state.Alarm.From, quote: pt.candidates[i].quote, demand: *demand, guessed: !req.Plan.Lifted,
 		}
 		permit.ticket, permit.callID = w.Ticket, w.CallID
+		permit.prefixes, permit.cached, permit.throttled = w.Prefixes, w.cached, w.throttled
+		permit.urgentStream = w.Stream && w.Priority >= store.Normal
 		permit.startBilling(w)
 		permit.beginJob(w, now)
 		q.occupy(permit, 1)
@@ -222,27 +226,16 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 	}
 	wasStalled := pt.stalled || p.obstacle == store.FleetFull
 
-	obstacle, wait := res.Obstacle, res.Wait
-	front := q.frontWithinBudget(p, room, r.now)
-	switch {
-	case obstacle != store.Clear:
-		// The answer stands only if it was about the call that is first now, and its
-		// limits were not those of a pool that had hardly begun.
-		if front != pt.candidates[res.Granted].waiter || pt.outgrown {
-			obstacle = store.Clear
-			q.mark(p) // even if none waits, to give up its place in line
-		}
-	case pt.overShare:
-		obstacle, wait = store.PoolFull, r.shareWait(pt, req, e.Config.Poll)
-	case r.session.refusing:
-		e.refuseAllLocked(p, r.session.lost)
-		front = nil
+	if until := pt.reservedUntil(e.Policy.Reserve, res, r.now); !until.IsZero() {
+		e.shutLowLocked(p, until, r.now)
 	}
-	p.obstacle = obstacle
 	e.describeLocked(pt, req, res, r.now)
+	q.refile(p)
+	front, wait := e.findObstacleLocked(r, pt, req, res, room)
 
-	if front != nil && obstacle == store.Clear {
+	if front != nil && p.obstacle == store.Clear {
 		q.mark(p) // the round was not the last word on its calls
+		p.arrivals = slices.DeleteFunc(p.arrivals, func(w *waiter) bool { return w.done })
 	} else {
 		e.reviewLocked(pt, r.now)
 	}
@@ -262,9 +255,51 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 		q.stalls.retry(res.Granted)
 	}
 
-	if p.blocked() {
+	switch {
+	case p.blocked():
 		setTimer(&p.timer, wait, func() { e.wakePool(p) })
-	} else {
+	case p.waiting > 0 && !p.lowShutUntil.IsZero():
+		setTimer(&p.timer, min(p.lowShutUntil.Sub(r.now), e.Config.Heartbeat), func() { e.wakePool(p) })
+	default:
 		stopTimer(p.timer)
+	}
+}
+
+// findObstacleLocked sets the pool's obstacle. It returns the call that is first now, and how
+// long to wait before asking for it again.
+func (e *Engine) findObstacleLocked(r *round, pt *part, req *store.SyncRequest, res *store.SyncResult, room *room) (front *waiter, wait time.Duration) {
+	p, q := pt.pool, &e.queue
+	p.obstacle, p.class, wait = res.Obstacle, pt.class, res.Wait
+	front = q.frontWithinBudget(p, room, r.now)
+	switch {
+	case res.Obstacle != store.Clear:
+		stopped := pt.candidates[res.Granted].waiter
+		if res.Obstacle == store.BucketDry && !stopped.done {
+			stopped.waitForTokens(res.Behind && q.level(stopped, r.now) == stopped.Priority, r.now)
+		}
+		// The answer stands only if it was about the call that is first now, and its
+		// limits were not those of a pool that had hardly begun.
+		if front != stopped || pt.outgrown {
+			p.obstacle = store.Clear
+			q.mark(p) // even if none waits, to give up its place in line
+		}
+	case pt.overShare:
+		p.obstacle, wait = store.PoolFull, r.shareWait(pt, req, e.Config.Poll)
+	case r.session.refusing:
+		e.refuseAllLocked(p, r.session.lost)
+		front = nil
+	}
+	return front, wait
+}
+
+// waitForTokens notes that a bucket has stopped w. If it is behind another instance's call of
+// its priority, it does not age: that one does, as the first of a line would.
+func (w *waiter) waitForTokens(behind bool, now time.Time) {
+	p := w.pool
+	if p.inLine == nil || p.inLine.line != w.line {
+		p.inLine = w
+	}
+	if behind {
+		p.served[w.Priority] = now
 	}
 }

@@ -40,7 +40,7 @@ func (e *Engine) Preview(entry *control.Entry) Preview {
 	}
 	view := Preview{Use: e.queue.use(external), Active: p.active, Lost: status.lost != nil}
 	view.Request = store.SyncRequest{ID: e.Config.Member.ID, Fleet: e.queue.fleetUsage(external), InFlight: p.inFlight}
-	plan(&view.Request, &entry.Rules, &entry.State, &entry.Stamp, &p.meter, status, p.peers)
+	plan(&view.Request, &entry.Rules, &entry.State, &entry.Stamp, p.meter.Recent(), status, p.peers)
 	return view
 }
 
