@@ -119,6 +119,7 @@ func hasKey(h http.Header) bool {
 }
 
 func (c *call) fallBack() (_ *http.Response, err error) {
+	_ = c.ask.Ticket.End(nil) // a Fallback that is a Transport takes its own turn in a rate
 	req := c.req.Clone(c.req.Context())
 	req.Body, err = c.payload.Next()
 	if err != nil {
