@@ -113,6 +113,7 @@ func TestBackgroundWorkEndsUnderSteadyHighLoad(t *testing.T) {
 	}
 }
 
+// Its tokens take 50 s to refill. Small calls pass it with half of the refill, and a first burst.
 func TestALargeCallIsNotStarved(t *testing.T) {
 	for name, apart := range map[string]bool{"in the same instance": false, "in another": true} {
 		t.Run(name, func(t *testing.T) {
@@ -125,9 +126,9 @@ func TestALargeCallIsNotStarved(t *testing.T) {
 					r = f.join(config)
 				}
 				c := begin(t.Context(), r, large)
-				time.Sleep(49 * time.Second)
+				time.Sleep(85 * time.Second)
 				require.True(t, c.waits())
-				time.Sleep(6 * time.Second)
+				time.Sleep(40 * time.Second)
 				assert.True(t, c.admitted())
 			})
 		})

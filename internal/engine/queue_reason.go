@@ -65,7 +65,7 @@ func (r *WaitReason) String() string {
 	case OperationCap:
 		return fmt.Sprintf("the cap of %.0f such %s at once", r.Limit, calls)
 	case Pause:
-		return "a pause that the provider's refusal calls for"
+		return cmp.Or(r.Text, "a pause that the provider's refusal calls for")
 	case Spent, Budget:
 		return r.Text
 	case NamedRate:
@@ -102,6 +102,8 @@ func (e *Engine) reasonLocked(w *waiter) WaitReason {
 	switch {
 	case w.line == nil:
 		return WaitReason{Cause: Pause, Until: w.notBefore}
+	case w.line.shut():
+		return WaitReason{Cause: Pause, Until: w.pool.lowShutUntil, Text: "the end of a window whose reserve is kept for higher priorities", certain: true}
 	case caps.room(&use)[w.lane] > 0:
 		return w.pool.reason
 	case use.Each[w.Operation] < caps.Each[w.Operation]:
