@@ -31,15 +31,21 @@ type Call struct {
 	Creates bool
 
 	Estimate Estimate
+	Terms
+
+	// AskUsage makes a chat stream report its usage. It is zero if the request is none, or asks already.
+	AskUsage Edit
 
 	byPath     *provider // whose own path this is, on another's host
 	namesOwner bool
+	media      bool // it calls a model that has no API here, such as one for images or speech
+	free       bool // it has a prompt, and costs nothing
 }
 
 // Billed reports whether the request is a call to a model, and not one that counts tokens
 // or manages something.
 func (c *Call) Billed() bool {
-	return (c.API != Other || c.Model != "") && c.Lane != laneCount && c.Lane != laneBatches
+	return (c.API != Other || c.media) && !c.free && c.Lane != laneCount && c.Lane != laneBatches
 }
 
 // An API is a family of endpoints with one request and response format.

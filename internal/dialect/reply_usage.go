@@ -3,6 +3,7 @@ package dialect
 import (
 	"cmp"
 	"net/http"
+	"slices"
 )
 
 // A tally holds the latest value of each figure that providers report. Streams
@@ -20,8 +21,12 @@ const (
 	output             // may or may not include reasoning
 	thoughts           // beside the output
 	totalTokens        // everything
-	billedInput        // stands in where no other input is reported
+	billedInput        // Cohere's, which is less than what counts against a quota
 	billedOutput
+	writtenShort // of what was written to the cache: for minutes
+	writtenLong  // for an hour or more
+	audioInput
+	audioOutput
 	tallies
 )
 
@@ -32,7 +37,7 @@ func tallyOf(key []byte) int {
 		return wholeInput
 	case "input_tokens", "inputTokens", "inputTokenCount":
 		return plainInput
-	case "cached_tokens", "prompt_cache_hit_tokens", "cachedContentTokenCount", "total_cached_tokens":
+	case "cached_tokens", "num_cached_tokens", "prompt_cache_hit_tokens", "cachedContentTokenCount", "total_cached_tokens":
 		return cachedPart
 	case "cache_write_tokens":
 		return writtenPart
@@ -84,17 +89,69 @@ func (t *tally) usage() (Usage, bool) {
 // A usageList adds up usage that comes in entries: the iterations of one answer, or
 // the texts of one request for embeddings.
 type usageList struct {
-	sum, entry tally
-	foreign    bool // the entry is another model's, and counts against that one's quota
+	sum    tally // without advisors, who count against other models' quotas
+	groups []usageGroup
+	entry  usageGroup // the one in hand
 }
 
+// A usageGroup sums up the entries of one model.
+type usageGroup struct {
+	model   string
+	advisor bool
+	sum     tally
+	prompt  int // the longest input of an entry
+}
+
+// maxGroups bounds the models of one answer. Any more are counted with the last.
+const maxGroups = 8
+
 func (l *usageList) endEntry() {
-	if !l.foreign {
-		for figure, n := range l.entry {
-			l.sum[figure] = clampTokens(l.sum[figure] + n)
-		}
+	entry := l.entry
+	l.entry = usageGroup{}
+	u, ok := entry.sum.usage()
+	if !ok {
+		return
 	}
-	l.entry, l.foreign = tally{}, false
+	i := slices.IndexFunc(l.groups, func(g usageGroup) bool { return g.model == entry.model && g.advisor == entry.advisor })
+	if i < 0 && len(l.groups) < maxGroups {
+		l.groups = append(l.groups, usageGroup{model: entry.model, advisor: entry.advisor})
+	}
+	if i < 0 {
+		i = len(l.groups) - 1
+	}
+	l.groups[i].sum.add(&entry.sum)
+	l.groups[i].prompt = max(l.groups[i].prompt, u.Input)
+	if !entry.advisor {
+		l.sum.add(&entry.sum)
+	}
+}
+
+func (t *tally) add(more *tally) {
+	for figure, n := range more {
+		t[figure] = clampTokens(t[figure] + n)
+	}
+}
+
+// A taggedCount is an entry of a list that splits a figure: Bedrock's writes to the cache by
+// their length, or Gemini's tokens by their modality.
+type taggedCount struct {
+	figure int // that the tag selects; 0 for none
+	count  int
+}
+
+func figureOfTag(list role, tag []byte) int {
+	switch {
+	case list == writesByLength && string(tag) == "5m":
+		return writtenShort
+	case list == writesByLength:
+		return writtenLong
+	case string(tag) != "AUDIO":
+		return 0
+	case list == inputByModality:
+		return audioInput
+	default:
+		return audioOutput
+	}
 }
 
 // usage prefers the sum of a list to the totals beside it, if those leave some out.

@@ -14,11 +14,16 @@ type request struct {
 	answers   int
 	media     int // in tokens
 
+	terms    Terms
+	askUsage Edit
+
 	weight    int // of the text
 	structure int // weight of the field names and numbers around the text
 	keepText  bool
 	text      []byte
 
+	length  int  // of the body, as far as it was given
+	whole   bool // its outermost object ends
 	seen    int  // bytes of the body that were accounted for
 	inMedia bool // the body stops in the middle of media
 }
@@ -27,6 +32,7 @@ func (r *request) read(body []byte) {
 	start := bytes.TrimLeft(body, " \t\r\n\ufeff")
 	switch {
 	case bytes.HasPrefix(start, []byte("{")):
+		r.length, r.askUsage = len(body), askWithoutOptions(len(body)-len(start))
 		r.readJSON(start)
 		r.seen = len(body)
 	case bytes.HasPrefix(start, []byte("--")):
@@ -64,9 +70,11 @@ func (r *request) readJSON(b []byte) {
 			}
 			switch {
 			case i+1 == len(b) || b[i+1] != ':':
+				r.readTerm(depth, top, key, s)
 				r.readString(depth, parent, key, s)
 			case depth == 1:
 				top, key = s, s
+				r.readFlag(key, bytes.TrimLeft(b[i+2:], " \t\r\n"))
 				r.prompted = r.prompted || holdsPrompt(key)
 			default:
 				key = s
@@ -84,6 +92,7 @@ func (r *request) readJSON(b []byte) {
 			}
 		}
 	}
+	r.whole = depth == 0
 }
 
 func holdsPrompt(key []byte) bool {

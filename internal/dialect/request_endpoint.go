@@ -22,6 +22,7 @@ type endpoint struct {
 	usesModel bool // the path or the body names a model
 	creates   bool
 	twoWay    bool
+	free      bool // it takes a prompt, and costs nothing
 
 	// doubtful marks a path that other services have too, such as
 	// /channels/7/messages. It is a model's only if the body names one.
@@ -55,6 +56,8 @@ func endpointAt(method, path string, known bool) endpoint {
 			creates, manages = true, true
 		case "videos":
 			creates = true
+		case "tokenize", "detokenize":
+			e.free = true
 		case "cancel", "search":
 			creates = false
 		}
@@ -104,7 +107,9 @@ func modelEndpoint(path string, known bool) endpoint {
 		e.usesModel = parent == "images"
 	case "speech", "transcriptions", "translations":
 		e.usesModel = parent == "audio"
-	case "moderations", "ocr":
+	case "moderations":
+		e.free = true
+	case "ocr":
 	case "invoke", "invoke-with-response-stream", "converse", "converse-stream":
 		e.api = BedrockRuntime
 		_, e.model, e.usesModel = strings.Cut(dir, "/model/") // an ARN has slashes of its own

@@ -74,6 +74,7 @@ func (b *Body) Identify(req *http.Request, model string, opts Options) Call {
 	if model != "" && e.model == "" && c.Model != "" {
 		c.Model = cleanModel(model)
 	}
+	c.media, c.free = e.usesModel && e.api == Other && e.lane == "", e.free
 	c.Older = c.olderName(spelled, &e)
 	if c.API == Other {
 		return c
@@ -82,6 +83,7 @@ func (b *Body) Identify(req *http.Request, model string, opts Options) Call {
 		b.estimated, b.estimate = true, r.estimate(c.Model, req.ContentLength, opts.CountText)
 	}
 	c.Estimate = b.estimate
+	c.readTerms(req.URL.Path, p, r)
 	c.chooseLane(p, r)
 	return c
 }

@@ -92,7 +92,7 @@ func TestEndpoints(t *testing.T) {
 	} {
 		c := Identify(post(t, "http://gw"+path), []byte(`{"model":"m","input":"hello"}`), Options{})
 		assert.Equal(t, want.API != Other, c.Estimate.Text > 0, path)
-		c.byPath, c.Older, c.Credential = nil, Name{}, ""
+		c.byPath, c.Older, c.Credential, c.Terms, c.media = nil, Name{}, "", Terms{}, false
 		want.Provider, want.Host, want.Account, want.Estimate = "gw", "gw", c.Account, c.Estimate
 		assert.Equal(t, want, c, path)
 	}

@@ -19,7 +19,8 @@ type Progress struct {
 type answerState struct {
 	pieces   int
 	answered bool // the body has shown an answer, if only one with no text
-	closed   bool // an event has said that the answer is over
+	closed   bool // an event has said that the answer is over, or given its usage
+	ended    bool // the stream's last event has come
 	cut      bool
 	page     bool // the body is a web page
 	code     string
@@ -27,11 +28,14 @@ type answerState struct {
 
 // Progress returns what the body has shown so far.
 func (w *Watcher) Progress() Progress {
+	if w.call.API == Other {
+		return Progress{Pieces: w.answer.pieces}
+	}
 	a, failing := &w.answer, w.verdict.Kind != Success || w.json.failed || w.json.label == failure
 	answered := a.answered || w.json.answered || w.json.stopped
 	return Progress{
 		Pieces:  a.pieces,
-		Empty:   w.format == opaque && w.call.API != Other && !answered && !failing,
+		Empty:   w.format == opaque && !answered && !failing,
 		Cut:     a.cut,
 		Failing: failing,
 		Code:    a.code,
@@ -72,9 +76,9 @@ func (w *Watcher) noteDocument() {
 	switch {
 	case s.depth > 0: // it was cut short
 	case s.stray && strings.TrimSpace(string(s.head[:min(len(s.head), len("DONE] "))])) == "DONE]":
-		a.closed = true
+		a.closed, a.ended = true, true
 	case s.counted, s.label == closing:
-		a.answered, a.closed = true, true
+		a.answered, a.closed, a.ended = true, true, a.ended || s.label == closing
 	case s.stray, s.answered, s.stopped, s.keyed && !s.chunked && s.label != part:
 		a.answered = true
 	}

@@ -9,7 +9,13 @@ const (
 	envelope // holds usage or an error, and otherwise repeats the request
 	delta    // holds usage or an error, and otherwise a part of the answer
 	usageObject
-	usageDetails
+	inputDetails
+	outputDetails
+	writeDetails // of the cache, by length
+	cost         // a number, or an object that has one
+	writesByLength
+	inputByModality
+	outputByModality
 	billedUnits // Cohere's, which leave out the prompt's template
 	listEntry   // of a usageList
 	entryPart   // an object inside one
@@ -21,6 +27,17 @@ const (
 	// The roles from here on are for strings and numbers only.
 	labelValue
 	entryType
+	entryModel
+	modelValue
+	tierValue
+	speedValue
+	idValue
+	statusValue
+	tagValue // of a taggedCount
+	taggedValue
+	ticksValue
+	upstreamValue
+	ownKeyValue
 	outcome    // a status or a finish reason
 	statusCode // an error, unless it is 0
 	firstCount // and one more for each figure of a tally
@@ -34,12 +51,22 @@ func (s *scanner) roleOf(parent role, key []byte) role {
 			return usageObject
 		case "error":
 			return errorValue
+		case "model", "modelVersion":
+			return modelValue
+		case "service_tier":
+			return tierValue
+		case "id":
+			return idValue
+		case "status":
+			return statusValue
 		}
 		if parent == root {
 			return s.roleInRoot(key)
 		}
-	case usageObject, usageDetails, billedUnits, listEntry, entryPart:
+	case usageObject, billedUnits, listEntry, entryPart:
 		return s.roleInUsage(parent, key)
+	case inputDetails, outputDetails, writeDetails, cost, writesByLength, inputByModality, outputByModality:
+		return roleInDetails(parent, key)
 	case delta, choices, payload:
 		return s.roleInAnswer(parent, key)
 	case baseResp:
@@ -90,34 +117,101 @@ func (s *scanner) roleInUsage(parent role, key []byte) role {
 		return firstCount + billedInput
 	case parent == billedUnits && figure == output:
 		return firstCount + billedOutput
-	case parent != usageDetails || figure == cachedPart || figure == writtenPart:
+	default:
 		return firstCount + role(figure)
 	}
 
+	switch string(key) {
+	case "prompt_tokens_details", "input_tokens_details", "input_token_details":
+		return inputDetails
+	case "completion_tokens_details", "output_tokens_details":
+		return outputDetails
+	case "cache_creation":
+		return writeDetails
+	}
 	switch parent {
 	case usageObject:
-		switch string(key) {
-		case "prompt_tokens_details", "input_tokens_details":
-			return usageDetails
-		case "tokens":
-			return usageObject
-		case "billed_units":
-			return billedUnits
-		case "iterations":
-			s.list = usageList{}
-			return listEntry
-		}
+		return s.roleInTotals(key)
 	case listEntry, entryPart:
-		switch string(key) {
-		case "embeddings", "statistics":
-			return entryPart
-		case "type":
-			return entryType
-		}
+		return roleInEntry(key)
 	default:
+		return ignored
+	}
+}
+
+func (s *scanner) roleInTotals(key []byte) role {
+	switch string(key) {
+	case "tokens":
+		return usageObject
+	case "billed_units":
+		return billedUnits
+	case "iterations":
+		s.list = usageList{}
+		return listEntry
+	case "cacheDetails":
+		return writesByLength
+	case "promptTokensDetails":
+		return inputByModality
+	case "candidatesTokensDetails":
+		return outputByModality
+	case "cost", "cost_details":
+		return cost
+	case "cost_in_usd_ticks":
+		return ticksValue
+	case "is_byok":
+		return ownKeyValue
+	case "service_tier", "serviceTier":
+		return tierValue
+	case "speed":
+		return speedValue
 	}
 	return ignored
 }
+
+func roleInEntry(key []byte) role {
+	switch string(key) {
+	case "embeddings", "statistics":
+		return entryPart
+	case "type":
+		return entryType
+	case "model":
+		return entryModel
+	}
+	return ignored
+}
+
+// A detail is a key in an object below a usage object.
+type detail struct {
+	parent role
+	key    string
+}
+
+var detailRoles = map[detail]role{
+	{inputDetails, "cached_tokens"}:               firstCount + cachedPart,
+	{inputDetails, "cache_write_tokens"}:          firstCount + writtenPart,
+	{inputDetails, "cache_creation_input_tokens"}: firstCount + writtenPart, // Alibaba
+	{inputDetails, "cache_creation"}:              writeDetails,
+	{inputDetails, "cache_write_tokens_details"}:  writeDetails,
+	{inputDetails, "audio_tokens"}:                firstCount + audioInput,
+	{outputDetails, "audio_tokens"}:               firstCount + audioOutput,
+	{writeDetails, "ephemeral_5m_input_tokens"}:   firstCount + writtenShort,
+	{writeDetails, "ephemeral_1h_input_tokens"}:   firstCount + writtenLong,
+	{writeDetails, "ttl_30m_tokens"}:              firstCount + writtenShort,
+	{writeDetails, "ttl_12h_tokens"}:              firstCount + writtenLong,
+	{cost, "total_cost"}:                          cost, // Perplexity
+	{cost, "upstream_inference_cost"}:             upstreamValue,
+	{writesByLength, "ttl"}:                       tagValue,
+	{writesByLength, "inputTokens"}:               taggedValue,
+	{inputByModality, "modality"}:                 tagValue,
+	{inputByModality, "tokenCount"}:               taggedValue,
+	{outputByModality, "modality"}:                tagValue,
+	{outputByModality, "tokenCount"}:              taggedValue,
+}
+
+func roleInDetails(parent role, key []byte) role { return detailRoles[detail{parent, string(key)}] }
+
+// statesCost reports whether a value is needed as it is written, and not as a count.
+func (r role) statesCost() bool { return r == cost || ticksValue <= r && r <= ownKeyValue }
 
 func (s *scanner) roleInAnswer(parent role, key []byte) role {
 	switch string(key) {

@@ -1,17 +1,22 @@
 package dialect
 
+import "slices"
+
 // A scanner reads JSON documents in pieces, in constant memory. It follows only
 // the few paths that lead to usage, an error or the first sign of an answer,
 // and elsewhere just counts brackets. It does not validate.
 type scanner struct {
 	tally    tally
 	list     usageList
+	bill     billState
 	answered bool // a part of an answer was seen, before any error
 	stopped  bool // a reason for the answer's end was given
 	text     int  // bytes of the answer's text
+	deltas int // the same, in the events of an API that later repeats the text whole
 	event         // the document in hand
 
-	head []byte // the start of the document, or its error, in case it failed
+	word [maxModel]byte // the start of a string that spans pieces, or a stated cost
+	head []byte         // the start of the document, or its error, in case it failed
 }
 
 // An event is the state of one document.
@@ -30,9 +35,9 @@ type event struct {
 	wantKey bool
 
 	inString, escaped bool
-	inText            bool     // the last string was the key of an answer's text
-	word              [32]byte // the start of a string that spans pieces
+	lastKey           keyKind // what the last string says of the next, if it is a key
 	wordLen           int
+	tagged            taggedCount
 
 	inNumber, fraction bool
 	number             int // negative if it is not a count
@@ -72,9 +77,11 @@ func (s *scanner) scan(p []byte) (rest []byte, ended bool) {
 			case '"':
 				s.inString = true
 			case '{', '[':
-				s.skipped++
+				s.skipped, s.lastKey = s.skipped+1, otherKey
 			case '}', ']':
 				s.skipped--
+			case ',':
+				s.lastKey = otherKey
 			}
 		case s.depth == 0:
 			from = i - 1
@@ -100,7 +107,7 @@ func (s *scanner) scan(p []byte) (rest []byte, ended bool) {
 			if s.inNumber {
 				s.endNumber()
 			}
-			if c != ',' {
+			if s.lastKey = otherKey; c != ',' {
 				s.close()
 			}
 			ended = s.depth == 0
@@ -120,6 +127,7 @@ func (s *scanner) scan(p []byte) (rest []byte, ended bool) {
 }
 
 func (s *scanner) open(array bool) {
+	s.lastKey = otherKey
 	if s.role == ignored || s.role >= labelValue || s.depth == maxPath {
 		s.skipped = 1
 		return
@@ -134,6 +142,10 @@ func (s *scanner) close() {
 	if s.path[s.depth].role == listEntry {
 		s.list.endEntry()
 	}
+	if s.tagged.figure != 0 {
+		s.tally[s.tagged.figure] = s.tagged.count
+	}
+	s.tagged = taggedCount{}
 }
 
 // scanString returns how much of p belongs to the string in hand.
@@ -151,13 +163,19 @@ func (s *scanner) scanString(p []byte) int {
 		return len(p)
 	}
 	end += from
-	word := p[:end]
+	word := p[:min(end, len(s.word))]
 	if s.wordLen > 0 {
 		word = s.word[:s.wordLen+copy(s.word[s.wordLen:], word)]
 	}
 	s.countText(end)
-	s.inString, s.wordLen, s.inText = false, 0, holdsText(word)
+	s.stopped = s.stopped || s.lastKey == stopKey && len(word) > 0
+	s.inString, s.wordLen, s.lastKey = false, 0, kindOfKey(word)
+	s.endString(word)
+	return end + 1
+}
 
+// endString takes the start of a key or a value that has ended.
+func (s *scanner) endString(word []byte) {
 	switch {
 	case s.skipped > 0:
 	case s.wantKey:
@@ -165,26 +183,49 @@ func (s *scanner) scanString(p []byte) int {
 	case s.role == labelValue:
 		s.label = max(s.label, labelOf(word))
 	case s.role == entryType:
-		s.list.foreign = string(word) == "advisor_message"
+		s.list.entry.advisor = string(word) == "advisor_message"
+	case s.role == entryModel:
+		s.list.entry.model = cleanModel(string(word))
+	case s.role == tagValue:
+		s.tagged.figure = figureOfTag(s.path[s.depth-1].role, word)
+	case modelValue <= s.role && s.role <= statusValue:
+		s.bill.noteString(s.role, word)
 	case s.role == outcome:
 		s.stopped, s.failed = s.stopped || len(word) > 0, s.failed || string(word) == "error"
 	case len(word) > 0:
 		s.noteText()
 	}
-	return end + 1
 }
 
-func holdsText(key []byte) bool {
+// A keyKind is what a key means at any depth, even where the scanner follows no path.
+type keyKind uint8
+
+const (
+	otherKey keyKind = iota
+	textKey          // of a part of the answer
+	deltaKey // of the same, in a stream of OpenAI's Responses
+	stopKey          // of Gemini's reason for ending the answer, or for giving none
+)
+
+func kindOfKey(key []byte) keyKind {
 	switch string(key) {
-	case "content", "text", "arguments", "reasoning_content", "reasoning", "thinking":
-		return true
+	case "content", "text", "arguments", "partial_json", "refusal", "reasoning_content", "reasoning", "thinking":
+		return textKey
+	case "delta":
+		return deltaKey
+	case "finishReason", "blockReason":
+		return stopKey
 	}
-	return false
+	return otherKey
 }
 
 func (s *scanner) countText(n int) {
-	if s.inText {
+	switch s.lastKey {
+	case textKey:
 		s.text = clampTokens(s.text + n)
+	case deltaKey:
+		s.deltas = clampTokens(s.deltas + n)
+	default:
 	}
 }
 
@@ -205,6 +246,8 @@ func (s *scanner) addDigit(c byte) {
 		s.inNumber, s.number, s.fraction = true, 0, false
 	}
 	switch {
+	case s.role.statesCost():
+		s.wordLen += copy(s.word[s.wordLen:], []byte{c})
 	case s.number < 0 || s.fraction:
 	case isDigit(c):
 		s.number = int(min(int64(s.number)*10+int64(c-'0'), maxTokens))
@@ -217,15 +260,20 @@ func (s *scanner) addDigit(c byte) {
 
 func (s *scanner) endNumber() {
 	s.inNumber = false
-	switch in := s.path[s.depth-1].role; {
+	switch {
+	case s.role.statesCost():
+		s.bill.noteLiteral(s.role, s.word[:s.wordLen])
+		s.wordLen = 0
+	case s.role == taggedValue:
+		s.tagged.count = max(s.number, 0)
 	case s.number <= 0 && !s.fraction:
 	case s.role == statusCode:
 		s.failed = s.failed || s.number > 0
 	case s.role < firstCount:
 		s.noteText()
 	case s.number <= 0:
-	case in == listEntry || in == entryPart:
-		s.list.entry[s.role-firstCount] = s.number
+	case slices.ContainsFunc(s.path[:s.depth], func(l level) bool { return l.role == listEntry }):
+		s.list.entry.sum[s.role-firstCount] = s.number
 	default:
 		s.tally[s.role-firstCount], s.counted = s.number, true
 	}

@@ -2,6 +2,7 @@ package dialect
 
 import (
 	"bytes"
+	"cmp"
 	"net/http"
 	"strings"
 	"time"
@@ -64,8 +65,10 @@ func (w *Watcher) Reset(c *Call, h http.Header, now time.Time) {
 	if c.API == BedrockRuntime {
 		w.json.tally.readBedrockHeaders(h)
 	}
+	w.json.bill.readCostHeader(c, h)
+	w.content = c.API == Other // of images and speech, only the bill is read
 	switch contentType := first(h, "Content-Type"); {
-	case c.API == Other:
+	case c.API == Other && !c.Billed():
 		return
 	case mayBeJSON(contentType):
 		w.format = undecided
@@ -100,21 +103,28 @@ func (w *Watcher) Content() bool {
 func (w *Watcher) Verdict() Verdict { return w.verdict }
 
 // Usage returns the latest usage that the response has reported, if any.
-func (w *Watcher) Usage() (Usage, bool) { return w.json.usage() }
+// It is what counts against a quota of tokens; see also [Watcher.Bill].
+func (w *Watcher) Usage() (Usage, bool) {
+	if w.call.API == Other {
+		return Usage{}, false
+	}
+	return w.json.usage()
+}
 
 // Partial reports whether the usage so far may leave out some of the answer. Anthropic
 // states the input before it answers. Gemini puts running totals in each event, and so may
 // a server with OpenAI's API.
 func (w *Watcher) Partial() bool {
-	running := w.call.API == GenerateContent || w.call.API == ChatCompletions && !w.json.stopped
-	return running && w.format == eventStream || w.json.depth > 0 || w.opening
+	streaming := w.format == eventStream || w.format == jsonBody && w.call.Stream && w.call.API == GenerateContent
+	hasTotals := w.call.API == GenerateContent || w.call.API == ChatCompletions
+	return streaming && hasTotals && !w.Stopped() || w.json.depth > 0 || w.opening
 }
 
-// Stopped reports whether the answer has said why it ends.
-func (w *Watcher) Stopped() bool { return w.json.stopped }
+// Stopped reports whether the answer has said that it is over.
+func (w *Watcher) Stopped() bool { return w.json.stopped || w.answer.ended }
 
 // SeenOutput returns the tokens of the answer so far, judged by its length.
-func (w *Watcher) SeenOutput() int { return tokensOf(w.json.text) }
+func (w *Watcher) SeenOutput() int { return tokensOf(cmp.Or(w.json.deltas, w.json.text)) }
 
 // Write takes the next piece of the decompressed body. It never fails.
 func (w *Watcher) Write(p []byte) (int, error) {
@@ -271,7 +281,7 @@ func (w *Watcher) noteContent() { w.content = w.content || w.verdict.Kind == Suc
 
 // noteError takes an error, and any code that came beside it.
 func (w *Watcher) noteError(document []byte, code string) {
-	if w.verdict.Kind != Success {
+	if w.verdict.Kind != Success || w.call.API == Other {
 		return
 	}
 	f := readFault(document, true)
