@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/paceline-go/paceline/internal/dialect"
@@ -13,7 +16,8 @@ import (
 )
 
 // A Price says what a model's tokens cost, in dollars for a million. The library has no
-// prices of its own. A price of zero is a price: the model is free.
+// prices of its own, but "paceline prices import" stores a catalog's for the models that
+// are given none here. A price of zero is a price: the model is free.
 type Price struct {
 	// Provider is required. It need not be one that has presets.
 	Provider string
@@ -26,12 +30,35 @@ type Price struct {
 	// CacheRead and CacheWrite are for the input that is read from a prompt cache, and
 	// written to one. Zero means the same as Input.
 	CacheRead, CacheWrite float64
+
+	// CacheWriteHour is for a write that lasts an hour or more. Zero means twice Input.
+	CacheWriteHour float64
+
+	// AudioInput and AudioOutput are for the tokens that a response reports as audio. Zero
+	// means the same as Input and Output.
+	AudioInput, AudioOutput float64
+
+	// With either of these, the Price is for some of the model's calls, and the same list must
+	// have one with neither for the rest. Above selects the calls whose input, cached or not,
+	// has more tokens than that; all of such a call has this price. ServiceTier selects those
+	// that are served at a tier or speed such as "priority", "flex" or "fast".
+	Above       int
+	ServiceTier string
 }
 
-// A priced is a Price that has been checked.
+// A priced is a model's Prices, once they have been checked.
 type priced struct {
+	name   string  // as it was given
 	models pattern // with its date, if it names one
-	price  spend.Price
+	price  *spend.Price
+}
+
+func newPriced(name string, models pattern, source string) priced {
+	price := &spend.Price{Origin: spend.ByName, Source: source}
+	if strings.Contains(string(models), "*") {
+		price.Origin = spend.ByPattern
+	}
+	return priced{cmp.Or(strings.TrimSpace(name), string(anyModel)), models, price}
 }
 
 // prices holds them by provider, those of the code first.
@@ -46,8 +73,8 @@ func parsePriced(text string) (pattern, bool) {
 	return models, ok
 }
 
-// find returns the closest price for a model.
-func (ps prices) find(provider, name string) (found spend.Price, ok bool) {
+// find returns the closest price for a model, or nil.
+func (ps prices) find(provider, name string) (found *spend.Price) {
 	m, best := parseModel(name), 0
 	for _, provider := range dialect.Names(provider) {
 		for _, p := range ps[settingName(provider)] {
@@ -56,22 +83,30 @@ func (ps prices) find(provider, name string) (found spend.Price, ok bool) {
 			}
 		}
 	}
-	return found, best > 0
+	return found
+}
+
+func (ps prices) list() (all []spend.NamedPrice) {
+	for _, provider := range slices.Sorted(maps.Keys(ps)) {
+		for _, p := range ps[provider] {
+			all = append(all, spend.NamedPrice{Provider: provider, Model: p.name, Price: p.price})
+		}
+	}
+	return all
 }
 
 // add puts the prices of the code before those of the file.
 func (ps prices) add(list []Price) error {
 	code := prices{}
-	for i := range list {
-		p, err := list[i].check()
-		provider := settingName(list[i].Provider)
-		if slices.ContainsFunc(code[provider], func(other priced) bool { return other.models == p.models && other != p }) {
-			err = cmp.Or(err, errors.New("an earlier entry gives the same model another price"))
+	for _, conditional := range []bool{false, true} { // a variant may come before its base
+		for i, p := range list {
+			if conditional != (p.Above != 0 || p.ServiceTier != "") {
+				continue
+			}
+			if err := code.addOne(&p); err != nil {
+				return fmt.Errorf("Config.Prices[%d]: %w", i, err)
+			}
 		}
-		if err != nil {
-			return fmt.Errorf("Config.Prices[%d]: %w", i, err)
-		}
-		code[provider] = append(code[provider], p)
 	}
 	for provider, list := range code {
 		ps[provider] = append(list, ps[provider]...)
@@ -79,29 +114,76 @@ func (ps prices) add(list []Price) error {
 	return nil
 }
 
-func (p *Price) check() (checked priced, err error) {
-	if squash(p.Provider) == "" {
-		return checked, fmt.Errorf("the provider is %q; want a name such as \"openai\"", p.Provider)
+var errAnotherPrice = errors.New("an earlier entry gives the same model another price")
+
+func (ps prices) addOne(p *Price) error {
+	models, variant, err := p.check()
+	if err != nil {
+		return err
 	}
-	var ok bool
-	checked.models, ok = parsePriced(p.Model)
-	if !ok {
-		return checked, fmt.Errorf("the model is %q; want a name, a pattern, or nothing for all models", p.Model)
+	provider, isBase := settingName(p.Provider), variant.Above == 0 && variant.Tier == ""
+	i := slices.IndexFunc(ps[provider], func(other priced) bool { return other.models == models })
+	switch {
+	case i < 0 && isBase:
+		base := newPriced(p.Model, models, "Config.Prices")
+		base.price.Rates = variant.Rates
+		ps[provider] = append(ps[provider], base)
+		return nil
+	case i < 0:
+		return errors.New("no entry gives the same model a price without Above and ServiceTier")
 	}
-	for _, field := range []struct {
-		name    string
-		dollars float64
-		money   *int64
-	}{
-		{"Input", p.Input, &checked.price.Input}, {"Output", p.Output, &checked.price.Output},
-		{"CacheRead", cmp.Or(p.CacheRead, p.Input), &checked.price.CacheRead}, {"CacheWrite", cmp.Or(p.CacheWrite, p.Input), &checked.price.CacheWrite},
-	} {
-		*field.money, err = spend.Money(field.dollars)
-		if err != nil {
-			return checked, fmt.Errorf("%s is %v; %w", field.name, field.dollars, err)
+
+	price := ps[provider][i].price
+	conflicts := func(v spend.Variant) bool {
+		return v.Above == variant.Above && v.Tier == variant.Tier && v.Rates != variant.Rates
+	}
+	if conflicts(spend.Variant{Rates: price.Rates}) || slices.ContainsFunc(price.Variants, conflicts) {
+		return errAnotherPrice
+	}
+	if !isBase {
+		price.Variants = append(price.Variants, variant)
+	}
+	return nil
+}
+
+// rateNames are those of the fields of a Price, in the order of [spend.Rates.All].
+var rateNames = [...]string{"Input", "Output", "CacheRead", "CacheWrite", "CacheWriteHour", "AudioInput", "AudioOutput"}
+
+func (p *Price) check() (models pattern, v spend.Variant, err error) {
+	models, ok := parsePriced(p.Model)
+	switch {
+	case squash(p.Provider) == "":
+		return "", v, fmt.Errorf("the provider is %q; want a name such as \"openai\"", p.Provider)
+	case !ok:
+		return "", v, fmt.Errorf("the model is %q; want a name, a pattern, or nothing for all models", p.Model)
+	case p.Above < 0:
+		return "", v, fmt.Errorf("Above is %d; want a number of tokens", p.Above) //nolint:staticcheck // the name of a field
+	}
+	v.Above = p.Above
+	if p.ServiceTier != "" {
+		if v.Tier, err = parseServiceTier(p.ServiceTier); err != nil {
+			return "", v, fmt.Errorf("ServiceTier is %q; %w", p.ServiceTier, err)
 		}
 	}
-	return checked, nil
+	given := [...]float64{p.Input, p.Output, p.CacheRead, p.CacheWrite, p.CacheWriteHour, p.AudioInput, p.AudioOutput}
+	for i, rate := range v.All() {
+		if *rate, err = spend.Money(given[i]); err != nil {
+			return "", v, fmt.Errorf("%s is %v; %w", rateNames[i], given[i], err)
+		}
+		if *rate == 0 && rate != &v.Input && rate != &v.Output {
+			*rate = spend.Unset
+		}
+	}
+	v.Complete()
+	return models, v, nil
+}
+
+func parseServiceTier(name string) (string, error) {
+	tier := dialect.TierNamed(fold(name))
+	if tier == "" || tier == dialect.TierStandard {
+		return "", errors.New(`want a tier other than the standard one, such as "priority", "flex" or "fast"`)
+	}
+	return tier, nil
 }
 
 // pricesOf reads one provider's entry of the file's "prices".
@@ -119,41 +201,79 @@ func (p *parser) pricesOf(provider string) error {
 		if !ok {
 			return p.errorf(`want a model's name, or a pattern such as "*"`)
 		}
-		price, err := p.price()
-		p.table.prices[settingName(provider)] = append(p.table.prices[settingName(provider)], priced{models, price})
+		entry := newPriced(name, models, p.place(p.start))
+		p.table.prices[settingName(provider)] = append(p.table.prices[settingName(provider)], entry)
+		return p.price(entry.price, spend.Variant{})
+	})
+}
+
+// price reads the rates of one variant of a price, and any variants within it. It wants both
+// the input and the output, so that a figure that was left out is not taken for zero.
+func (p *parser) price(into *spend.Price, v spend.Variant) error {
+	start, isBase := p.offset(), v.Above == 0 && v.Tier == ""
+	v.Rates = spend.UnsetRates()
+	err := p.object(squash, func(key string) error {
+		rate := slices.IndexFunc(rateNames[:], func(name string) bool { return squash(name) == squash(key) })
+		switch {
+		case rate >= 0:
+			return p.rate(v.All()[rate])
+		case squash(key) == "above" && v.Above == 0:
+			return p.longContextPrices(into, v.Tier)
+		case squash(key) == "servicetiers" && isBase:
+			return p.serviceTierPrices(into)
+		}
+		return p.errorf(`unknown key; want "input", "output", "cacheRead", "cacheWrite", "cacheWriteHour", "audioInput", ` +
+			`"audioOutput", or "serviceTiers" and then "above"`)
+	})
+	if err != nil {
+		return err
+	}
+	if min(v.Input, v.Output) == spend.Unset {
+		p.start = start
+		return p.errorf(`want both "input" and "output", in dollars for a million tokens; write 0 for what is free`)
+	}
+	v.Complete()
+	if isBase {
+		into.Rates = v.Rates
+	} else {
+		into.Variants = append(into.Variants, v)
+	}
+	return nil
+}
+
+func (p *parser) rate(money *int64) error {
+	return p.figure(func(text string) error {
+		dollars, err := env.ParseDollars(text)
+		if err == nil {
+			*money, err = spend.Money(dollars)
+		}
 		return err
 	})
 }
 
-// price wants both the input and the output, so that a figure that was left out is not
-// taken for zero.
-func (p *parser) price() (spend.Price, error) {
-	const unset = -1
-	price, start := spend.Price{Input: unset, Output: unset, CacheRead: unset, CacheWrite: unset}, p.offset()
-	fields := map[string]*int64{"input": &price.Input, "output": &price.Output, "cacheread": &price.CacheRead, "cachewrite": &price.CacheWrite}
-	err := p.object(squash, func(key string) error {
-		field := fields[squash(key)]
-		if field == nil {
-			return p.errorf(`unknown key; want "input", "output", "cacheRead" or "cacheWrite"`)
+// longContextPrices reads an "above", whose keys are numbers of tokens.
+func (p *parser) longContextPrices(into *spend.Price, tier string) error {
+	identity := func(key string) string {
+		tokens, _ := env.ParseTokens(key)
+		return strconv.FormatInt(tokens, 10)
+	}
+	return p.object(identity, func(key string) error {
+		tokens, err := env.ParseTokens(key)
+		if err != nil || tokens <= 0 || tokens > math.MaxInt32 {
+			return p.errorf(`want a number of input tokens, such as "200k"`)
 		}
-		return p.figure(func(text string) error {
-			dollars, err := env.ParseDollars(text)
-			if err == nil {
-				*field, err = spend.Money(dollars)
-			}
-			return err
-		})
+		return p.price(into, spend.Variant{Above: int(tokens), Tier: tier})
 	})
-	if err == nil && min(price.Input, price.Output) == unset {
-		p.start = start
-		err = p.errorf(`want both "input" and "output", in dollars for a million tokens; write 0 for what is free`)
-	}
-	for _, field := range fields {
-		if *field == unset {
-			*field = price.Input
+}
+
+func (p *parser) serviceTierPrices(into *spend.Price) error {
+	return p.object(fold, func(name string) error {
+		tier, err := parseServiceTier(name)
+		if err != nil {
+			return p.errorf("%w", err)
 		}
-	}
-	return price, err
+		return p.price(into, spend.Variant{Tier: tier})
+	})
 }
 
 // budget reads one entry of the file's "budgets".

@@ -34,7 +34,8 @@ type Config struct {
 	Shared []SharedQuota
 
 	// Prices are for budgets in dollars, and for reports of cost. Of these and the
-	// file's, the closest to a model's name counts, and these win a tie.
+	// file's, the closest to a model's name counts, and these win a tie. Both
+	// beat those of "paceline prices import".
 	Prices []Price
 
 	// IgnoreEnvironment reads no variable, not even those that File names for its keys.
@@ -95,7 +96,7 @@ func New(cfg Config) (*Table, error) {
 		return nil, fmt.Errorf("providerlimits: %w", err)
 	}
 	if len(t.prices) > 0 {
-		t.declared().Price = t.prices.find
+		t.declared().Price, t.declared().Prices = t.prices.find, t.prices.list()
 	}
 	t.addMentions(&cfg)
 	t.declared().Strays, t.declared().List = t.findStrays(), t.settings

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -42,7 +43,8 @@ func (s *redisStore) SyncBudgets(ctx context.Context, req *store.BudgetRequest) 
 	names, args := make([]store.RecordName, len(req.Updates)), []any{raw(req.ID), reservations.bytes()}
 	for i, u := range req.Updates {
 		names[i] = u.Record
-		args = append(args, packer(nil).text(u.Name).number(float64(u.Seq)).amounts(u.Cap, u.Spent, u.Estimated, u.Reserved, u.Waiting).bytes())
+		update := packer(nil).text(u.Name).number(float64(u.Seq)).amounts(u.Cap, u.Spent, u.Estimated, u.Reserved, u.Waiting)
+		args = append(args, update.amounts(u.Jobs.Started, u.Jobs.Ended).flag(u.Jobs.Polled).bytes())
 	}
 	res, err := s.runBudgets(ctx, names, args...)
 	if err == nil && len(res.Granted) != len(req.Reserve) {
@@ -74,7 +76,7 @@ func (s *redisStore) runBudgets(ctx context.Context, names []store.RecordName, a
 	}
 	for i, key := range keys[1:] {
 		b, sums := store.Balance{Err: recordError(key, reply[3*i]), Name: reply[3*i+1]}, []byte(reply[3*i+2])
-		for _, amount := range []*store.Amount{&b.Cap, &b.Spent, &b.Estimated, &b.Reserved, &b.Waiting} {
+		for _, amount := range []*store.Amount{&b.Cap, &b.Spent, &b.Estimated, &b.Reserved, &b.Waiting, &b.Lapsed} {
 			var pair [2]float64
 			if !next(&sums, &pair) {
 				return r, errBadReply
@@ -157,7 +159,7 @@ func (s *redisStore) runUsage(ctx context.Context, day store.RecordName, args ..
 
 // ListRecords implements [store.Spending].
 func (s *redisStore) ListRecords(ctx context.Context) (names []store.RecordName, _ error) {
-	listed, err := s.run(ctx, recordsScript, s.spendingKeys()).StringSlice()
+	listed, err := s.run(ctx, recordsScript, s.spendingKeys(), "list").StringSlice()
 	for _, entry := range listed {
 		if name := store.RecordName(entry); name.Period() != "" {
 			names = append(names, name)
@@ -166,7 +168,38 @@ func (s *redisStore) ListRecords(ctx context.Context) (names []store.RecordName,
 	return names, err
 }
 
-// DeleteRecord implements [store.Spending].
-func (s *redisStore) DeleteRecord(ctx context.Context, name store.RecordName) error {
-	return s.run(ctx, recordsScript, s.spendingKeys(name)).Err()
+// DeleteRecords implements [store.Spending].
+func (s *redisStore) DeleteRecords(ctx context.Context, names ...store.RecordName) error {
+	return s.run(ctx, recordsScript, s.spendingKeys(names...), "delete").Err()
 }
+
+// Time implements [store.Spending].
+func (s *redisStore) Time(ctx context.Context) (time.Time, error) {
+	micros, err := s.run(ctx, recordsScript, s.spendingKeys(), "time").Int64()
+	return time.UnixMicro(micros), err
+}
+
+func (s *redisStore) noteKeys(key store.NoteKey) []string {
+	return []string{s.keys.spending, s.keys.spending + ":note:" + hex(key)}
+}
+
+// PutNote implements [store.Spending].
+func (s *redisStore) PutNote(ctx context.Context, key store.NoteKey, note []byte) error {
+	return s.run(ctx, recordsScript, s.noteKeys(key), "putNote", string(note), store.NoteRetention.Milliseconds()).Err()
+}
+
+// Note implements [store.Spending].
+func (s *redisStore) Note(ctx context.Context, key store.NoteKey, take bool) ([]byte, error) {
+	action := "readNote"
+	if take {
+		action = "takeNote"
+	}
+	note, err := s.run(ctx, recordsScript, s.noteKeys(key), action).Text()
+	if note == "" {
+		return nil, err
+	}
+	return []byte(note), nil
+}
+
+// DeleteNotes implements [store.Spending]. Their keys expire by themselves.
+func (*redisStore) DeleteNotes(context.Context, time.Time) error { return nil }

@@ -1,12 +1,14 @@
 package dialect
 
 import (
+	"bytes"
 	"cmp"
 	"net/http"
 	"slices"
 	"strconv"
 	"strings"
-	"unique"
+
+	"github.com/tidwall/gjson"
 )
 
 // A Bill is what a response says about its price, beside its [Usage].
@@ -81,7 +83,7 @@ func TierNamed(name string) string {
 
 // billState is what a scanner keeps for a Bill.
 type billState struct {
-	model, tier, speed string // as they are spelled
+	model, tier, speed repeated
 	id                 ObjectID
 	job                JobState
 
@@ -100,11 +102,11 @@ func (b *billState) noteString(r role, value []byte) {
 	}
 	switch r {
 	case modelValue:
-		setText(&b.model, value)
+		b.model.set(value)
 	case tierValue:
-		setText(&b.tier, value)
+		b.tier.set(value)
 	case speedValue:
-		setText(&b.speed, value)
+		b.speed.set(value)
 	case idValue:
 		if b.id == 0 {
 			b.id = objectID(value)
@@ -115,11 +117,22 @@ func (b *billState) noteString(r role, value []byte) {
 	}
 }
 
-// setText interns a name, since each response and each of its events repeats one of a few.
-func setText(text *string, value []byte) {
-	if *text != string(value) {
-		*text = unique.Make(string(value)).Value()
+// A repeated is a short value that each event of a stream repeats, and most responses do.
+type repeated struct {
+	text     string
+	previous string // of an earlier response, to spare an allocation
+}
+
+func (n *repeated) set(value []byte) {
+	if n.previous != string(value) {
+		n.previous = string(value)
 	}
+	n.text = n.previous
+}
+
+// next returns the state for another response.
+func (b *billState) next() billState {
+	return billState{model: repeated{previous: b.model.previous}, tier: repeated{previous: b.tier.previous}, speed: repeated{previous: b.speed.previous}}
 }
 
 // noteLiteral takes a number, true, false or null in one of the roles of a stated cost.
@@ -161,12 +174,12 @@ func (b *billState) statedCost(provider string) (dollars float64, stated bool) {
 
 func (b *billState) servedTier(asked string) string {
 	switch {
-	case b.speed == TierFast, b.speed == "" && asked == TierFast && b.tier == TierStandard:
+	case b.speed.text == TierFast, b.speed.text == "" && asked == TierFast && b.tier.text == TierStandard:
 		return TierFast // Anthropic's speed, which stands beside its service tier
-	case b.speed != "":
+	case b.speed.text != "":
 		asked = ""
 	}
-	return cmp.Or(TierNamed(b.tier), asked)
+	return cmp.Or(TierNamed(b.tier.text), asked)
 }
 
 // Bill returns the usage that the response has reported so far, as it is billed, and what
@@ -174,7 +187,7 @@ func (b *billState) servedTier(asked string) string {
 func (w *Watcher) Bill() (Usage, Bill) {
 	s, c := &w.json, &w.call
 	total := s.tally.billed(c.LongCache)
-	total.Model = cleanModel(strings.ReplaceAll(s.bill.model, `\/`, "/"))
+	total.Model = cleanModel(strings.ReplaceAll(s.bill.model.text, `\/`, "/"))
 	b := Bill{Breakdown: total.Breakdown, Tier: s.bill.servedTier(c.Tier)}
 	b.Dollars, b.Stated = s.bill.statedCost(c.Provider)
 	switch c.API {
@@ -231,4 +244,42 @@ func (l *usageList) parts(total Part, longCache bool) (parts []Part) {
 		parts = append(parts, total)
 	}
 	return parts
+}
+
+// HasChoice reports whether the start of an event of a chat stream shows a choice.
+func HasChoice(event []byte) bool {
+	_, rest, found := bytes.Cut(event, []byte(`"choices"`))
+	return found && bytes.HasPrefix(bytes.TrimLeft(rest, " \t:["), []byte("{"))
+}
+
+// IsUsageOnly reports whether the data of an event of a chat stream has its usage, and
+// neither a choice nor an error.
+func IsUsageOnly(data []byte) bool {
+	fields := gjson.GetManyBytes(data, "usage", "choices.0", "error")
+	return fields[0].IsObject() && !fields[1].Exists() && fields[2].Type == gjson.Null
+}
+
+// Whole reports whether the body has shown all of the answer.
+func (w *Watcher) Whole() bool {
+	switch {
+	case w.answer.ended:
+		return true
+	case w.json.depth > 0:
+		return false
+	case w.format == opaque:
+		return !w.answer.cut
+	case w.call.API == GenerateContent && w.json.stopped:
+		return true
+	}
+	return w.format == jsonBody && !w.call.Stream && w.content
+}
+
+// UsageIsNext reports whether the provider has finished the answer, and its usage is likely
+// to be in the bytes that follow.
+func (w *Watcher) UsageIsNext() bool {
+	if w.format == jsonBody && !w.call.Stream {
+		return w.json.depth > 0
+	}
+	_, reported := w.json.usage()
+	return w.format == eventStream && w.call.API == ChatCompletions && w.json.stopped && !w.answer.ended && !reported
 }

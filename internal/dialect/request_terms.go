@@ -119,6 +119,23 @@ func NamesUsageOption(text []byte) bool {
 	return bytes.Contains(text, []byte("stream_options")) || bytes.Contains(text, []byte("include_usage"))
 }
 
+// SignsBody reports whether a request has a header that is likely to hold a gateway's
+// signature of its body.
+func SignsBody(h http.Header) bool {
+	for name := range h {
+		if containsAny(name, "Signature", "Hmac", "Content-Sha256") {
+			return true
+		}
+	}
+	return false
+}
+
+// CallsModel reports whether a request's path alone shows it to be a call to a model.
+func CallsModel(req *http.Request) bool {
+	e := endpointAt(req.Method, req.URL.Path, false)
+	return e.usesModel && !e.unlisted
+}
+
 // PolledJob returns the response that a request reads or cancels, and the API that made it.
 // The id is zero for any other request.
 func PolledJob(req *http.Request) (ObjectID, API) {
@@ -142,12 +159,15 @@ func PolledJob(req *http.Request) (ObjectID, API) {
 	return 0, Other
 }
 
+// IsKnown reports whether a Call's Provider is one of those that this package describes.
+func IsKnown(provider string) bool { return providerNamed(provider) != &unknownProvider }
+
 // Unmetered names the kind of a request that runs a model whose usage no response will
 // show. It is empty for any other request.
 func Unmetered(req *http.Request, c *Call) string {
 	path := strings.TrimSuffix(req.URL.Path, "/")
 	dir, last := splitPath(path)
-	known := providerNamed(c.Provider) != &unknownProvider
+	known := IsKnown(c.Provider)
 	if strings.EqualFold(first(req.Header, "Upgrade"), "websocket") {
 		if known || last == "responses" || last == "realtime" || strings.Contains(last, "BidiGenerate") {
 			return "a WebSocket"

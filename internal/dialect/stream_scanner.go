@@ -12,7 +12,7 @@ type scanner struct {
 	answered bool // a part of an answer was seen, before any error
 	stopped  bool // a reason for the answer's end was given
 	text     int  // bytes of the answer's text
-	deltas int // the same, in the events of an API that later repeats the text whole
+	deltas   int  // the same, in the events of an API that later repeats the text whole
 	event         // the document in hand
 
 	word [maxModel]byte // the start of a string that spans pieces, or a stated cost
@@ -203,7 +203,7 @@ type keyKind uint8
 const (
 	otherKey keyKind = iota
 	textKey          // of a part of the answer
-	deltaKey // of the same, in a stream of OpenAI's Responses
+	deltaKey         // of the same, in a stream of OpenAI's Responses
 	stopKey          // of Gemini's reason for ending the answer, or for giving none
 )
 

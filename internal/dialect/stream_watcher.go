@@ -59,9 +59,9 @@ const (
 
 // Reset prepares for the body of a 2xx response to c, which came at now.
 func (w *Watcher) Reset(c *Call, h http.Header, now time.Time) {
-	head := w.json.head[:0]
+	head, bill := w.json.head[:0], w.json.bill.next()
 	*w = Watcher{}
-	w.call, w.now, w.json.head = *c, now, head
+	w.call, w.now, w.json.head, w.json.bill = *c, now, head, bill
 	if c.API == BedrockRuntime {
 		w.json.tally.readBedrockHeaders(h)
 	}
@@ -117,14 +117,16 @@ func (w *Watcher) Usage() (Usage, bool) {
 func (w *Watcher) Partial() bool {
 	streaming := w.format == eventStream || w.format == jsonBody && w.call.Stream && w.call.API == GenerateContent
 	hasTotals := w.call.API == GenerateContent || w.call.API == ChatCompletions
-	return streaming && hasTotals && !w.Stopped() || w.json.depth > 0 || w.opening
+	stopped := w.json.stopped || w.answer.ended
+	return streaming && hasTotals && !stopped || w.json.depth > 0 || w.opening
 }
 
-// Stopped reports whether the answer has said that it is over.
-func (w *Watcher) Stopped() bool { return w.json.stopped || w.answer.ended }
-
-// SeenOutput returns the tokens of the answer so far, judged by its length.
-func (w *Watcher) SeenOutput() int { return tokensOf(cmp.Or(w.json.deltas, w.json.text)) }
+// SeenOutput returns the tokens of the answer so far, judged by its length. It reports false
+// if there may be an answer in a form that it cannot measure.
+func (w *Watcher) SeenOutput() (tokens int, measured bool) {
+	tokens = tokensOf(cmp.Or(w.json.deltas, w.json.text))
+	return tokens, tokens > 0 || w.json.stopped || w.call.API == Other || w.call.API == Embeddings
+}
 
 // Write takes the next piece of the decompressed body. It never fails.
 func (w *Watcher) Write(p []byte) (int, error) {

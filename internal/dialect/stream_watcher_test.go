@@ -207,6 +207,7 @@ func TestPartialUsageAndTheLengthOfTheAnswer(t *testing.T) {
 			_, _ = w.Write([]byte{tt.body[i]})
 		}
 		assert.Equal(t, tt.partial, w.Partial(), name)
-		assert.Equal(t, tt.answer, w.SeenOutput(), name)
+		seen, _ := w.SeenOutput()
+		assert.Equal(t, tt.answer, seen, name)
 	}
 }

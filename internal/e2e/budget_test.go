@@ -77,7 +77,7 @@ func TestABudgetIsUsedAndNotPassed(t *testing.T) {
 			assert.InDelta(t, billed, spend.Dollars(balance.Spent.Money), 1e-6)
 			if body == "" {
 				assert.InDelta(t, 500.5, billed, 0.51, "at most one answer over")
-				assert.Greater(t, s.PeakInFlight, 2*3, "the reservations of a cold start fit only 3 times")
+				assert.Contains(t, []int{2, 3}, s.PeakInFlight, "16,384 tokens fit 3 times at most")
 			} else {
 				assert.InDelta(t, 499, billed, 1, "at most one worst case under")
 				assert.Greater(t, s.PeakInFlight, 10)
@@ -171,7 +171,8 @@ func TestWhatEachEndOfACallCosts(t *testing.T) {
 	failing := func(err error) http.RoundTripper {
 		return roundTripFunc(func(*http.Request) (*http.Response, error) { return nil, err })
 	}
-	free, reservation := [3]int{}, [3]int{100, 100, 0}
+	// A minute allows all 98 tokens of the answer. A stream that has begun reports 1 token of input.
+	free, reservation, begunAndCut := [3]int{}, [3]int{100, 100, 0}, [3]int{99, 99, 0}
 	for name, tt := range map[string]struct {
 		base func() http.RoundTripper
 		body string
@@ -188,9 +189,9 @@ func TestWhatEachEndOfACallCosts(t *testing.T) {
 		"a broken connection":        {func() http.RoundTripper { return failing(io.ErrUnexpectedEOF) }, capped, reservation},
 		"a timeout":                  {func() http.RoundTripper { return billing(never) }, capped, reservation},
 		"an error after content":     {func() http.RoundTripper { return streaming([]step{{text: contentEvent + overloadEvent}}) }, capped, reservation},
-		"only the opening usage":     {func() http.RoundTripper { return streaming([]step{{text: begun + contentEvent}, {after: never}}) }, capped, reservation},
-		"a running total":            {func() http.RoundTripper { return streaming([]step{{text: running + contentEvent}, {after: never}}) }, capped, reservation},
-		"no usage":                   {func() http.RoundTripper { return streaming([]step{{text: stopped}}) }, capped, reservation},
+		"only the opening usage":     {func() http.RoundTripper { return streaming([]step{{text: begun + contentEvent}, {after: never}}) }, capped, begunAndCut},
+		"a running total":            {func() http.RoundTripper { return streaming([]step{{text: running + contentEvent}, {after: never}}) }, capped, begunAndCut},
+		"no usage":                   {func() http.RoundTripper { return streaming([]step{{text: stopped}}) }, capped, [3]int{6, 6, 0}},
 		"no usage or max_tokens":     {func() http.RoundTripper { return streaming([]step{{text: contentEvent + stopped}}) }, `{"model":"m","messages":["12345678"]}`, [3]int{6, 6, 0}},
 		"cut off with no max_tokens": {func() http.RoundTripper { return billing(never) }, `{"model":"m","messages":["12345678"]}`, [3]int{4098, 4098, 0}},
 	} {

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -75,16 +76,26 @@ func (permit *Permit) charge(outcome *spend.Outcome) {
 	if b := permit.budget; b != nil {
 		budgets, reservation = b.budgets, b.reservation
 	}
-	e := permit.engine
-	charge := e.Spend.Charge(&permit.call, budgets, reservation, outcome, permit.endedAt)
+	e, timed := permit.engine, *outcome
+	timed.Elapsed = permit.endedAt.Sub(permit.admitted)
+	charge := e.Spend.Charge(&permit.call, budgets, reservation, &timed, permit.endedAt)
 	permit.tokens = charge.Input + charge.Output
 	switch {
-	case e.Policy.OnEvent == nil:
+	case e.Policy.OnEvent == nil, charge.Deferred:
 	case outcome.NotRun && charge.Input+charge.Output == 0:
 		permit.pending.Store(new(charge))
 	default:
 		permit.emitFinished(charge)
 	}
+}
+
+// Polled takes what a request has shown of an earlier response. If that settles a background
+// job, the job has its Finished event now, in this instance.
+func (e *Engine) Polled(id dialect.ObjectID, outcome spend.Outcome) {
+	e.Spend.Polled(id, outcome, func(s spend.Settlement) {
+		usage := &Usage{Charge: s.Charge, Model: s.Model, Budget: s.Budget}
+		e.Emit(Event{Kind: Finished, Pool: store.Identity{Provider: s.Provider, Model: s.Model}, Priority: store.Normal, Usage: usage})
+	})
 }
 
 // LastAttempt says that the permit's call will not be retried. An attempt that used nothing

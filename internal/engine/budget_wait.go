@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -113,14 +114,14 @@ func (b *budgetedCall) waitForRoom(ctx context.Context, requests ...*Request) er
 		req.budgeted = b
 		quote, err := b.engine.Spend.Quote(&req.Call, b.budgets, &b.caller)
 		if err != nil {
-			return b.refusal(req, err)
+			return b.engine.budgetRefusal(req.Pool, err)
 		}
 		if cheapest == nil || quote.Cheaper(&lowest) {
 			cheapest, lowest = req, quote
 		}
 	}
 	defer b.setWaiting("")
-	return b.refusal(cheapest, b.engine.Spend.Wait(ctx, b.budgets, &lowest, &b.caller))
+	return b.engine.budgetRefusal(cheapest.Pool, b.engine.Spend.Wait(ctx, b.budgets, &lowest, &b.caller))
 }
 
 // setWaiting has reports count the call as waiting for a budget or, with "", for none.
@@ -134,10 +135,18 @@ func (b *budgetedCall) setWaiting(budget string) {
 	b.waitsFor = budget
 }
 
-// refusal gives a budget's refusal its public form. Any other error is returned as it is.
-func (b *budgetedCall) refusal(req *Request, err error) error {
+// RefuseUnmetered returns the error for a request under a budget whose cost cannot be counted.
+// The kind is from [dialect.Unmetered].
+func (e *Engine) RefuseUnmetered(req *Request, about *dialect.Call, kind string) error {
+	budgets := spend.Nest(e.Policy.Budgets, req.Budgets...)
+	pool := store.Identity{Provider: about.Provider, Host: about.Host, Model: about.Model, Account: about.Account}
+	return e.budgetRefusal(pool, spend.Unmetered(kind, budgets[len(budgets)-1].Name))
+}
+
+// budgetRefusal gives a budget's refusal its public form. Any other error is returned as it is.
+func (e *Engine) budgetRefusal(pool store.Identity, err error) error {
 	if r, ok := errors.AsType[*spend.RefusalError](err); ok {
-		return b.engine.fail(&RefusalError{Why: r.Why, Reason: budgetReason(r), Pool: req.Pool})
+		return e.fail(&RefusalError{Why: r.Why, Reason: budgetReason(r), Pool: pool})
 	}
 	return err
 }
@@ -146,7 +155,7 @@ func (b *budgetedCall) refusal(req *Request, err error) error {
 // releases the others. It returns errNoRoom if none is left.
 func (b *budgetedCall) reserve(ctx context.Context, first *Permit) error {
 	e, permits := b.engine, append([]*Permit{first}, first.others...)
-	reservations := e.Spend.Reserve(ctx, b.budgets, &first.budget.quote, len(permits))
+	reservations, err := e.Spend.Reserve(ctx, &first.call, b.budgets, &first.budget.quote, len(permits), &b.caller)
 	n := len(reservations)
 
 	e.mu.Lock()
@@ -160,7 +169,10 @@ func (b *budgetedCall) reserve(ctx context.Context, first *Permit) error {
 	first.others = permits[1:max(1, n)]
 	e.mu.Unlock()
 	e.drive()
-	if n == 0 {
+	switch {
+	case err != nil:
+		return e.budgetRefusal(first.pool.id, err)
+	case n == 0:
 		return errNoRoom
 	}
 	return nil
@@ -169,8 +181,7 @@ func (b *budgetedCall) reserve(ctx context.Context, first *Permit) error {
 // budgetQuote returns the worst case of a waiter that is under a budget.
 func (w *waiter) budgetQuote() spend.Quote {
 	b := w.budgeted
-	quote, _ := b.engine.Spend.Quote(&w.Call, b.budgets, &b.caller) // waitForRoom has found it a price
-	return quote
+	return b.engine.Spend.Requote(&w.Call, &b.caller)
 }
 
 // fitsBudgets reports whether w's budgets seem to have room for it after the calls ahead of

@@ -12,8 +12,9 @@ type Declared struct {
 	NamedBudgets map[string]spend.Budget // likewise
 	Tenants      map[string]Tenant       // likewise, by name or "*"
 
-	// Price gives a model's price. It is nil if the user has given none at all.
-	Price func(provider, model string) (spend.Price, bool)
+	// Price gives a model's price, or nil if it has none. It is nil if there can be none at all.
+	Price  func(provider, model string) *spend.Price
+	Prices []spend.NamedPrice // the user's own, as they were given
 
 	Strays []Stray          // the settings that do nothing
 	List   func() []Setting // those of the environment and the limits file

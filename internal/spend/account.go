@@ -17,6 +17,10 @@ const (
 	// starvedAfter is how long an instance's calls wait in vain before it asks the other
 	// instances to leave room. Those would otherwise always be first to reuse what they free.
 	starvedAfter = time.Second
+
+	// lapseGrace is how long after it first sees an expired lease an instance refuses no call
+	// on account of it. When a machine wakes from sleep, its processes return one by one.
+	lapseGrace = 5 * time.Second
 )
 
 var zero store.Amount
@@ -30,6 +34,7 @@ type account struct {
 
 	balance    store.Balance // the store's latest answer, or the error in its place
 	balanceSeq uint64        // the round that gave it; 0 if none has
+	lapsedAt   time.Time     // when its expired leases were last seen to grow
 
 	// A call's worst case moves through these sums, in this order.
 	woken    store.Amount // its wait for room is over, and it has no permit yet
@@ -53,10 +58,13 @@ type account struct {
 type spending struct {
 	spent     store.Amount
 	estimated store.Amount // the part of spent that no provider reported
+	jobs      store.JobsUpdate
 }
 
 func (s *spending) add(more spending) {
 	s.spent, s.estimated = s.spent.Plus(more.spent), s.estimated.Plus(more.estimated)
+	s.jobs.Started, s.jobs.Ended = s.jobs.Started.Plus(more.jobs.Started), s.jobs.Ended.Plus(more.jobs.Ended)
+	s.jobs.Polled = s.jobs.Polled || more.jobs.Polled
 }
 
 // ended reports whether the account's period is over.
@@ -90,7 +98,8 @@ func (a *account) nextUpdate(seq uint64, now time.Time) store.BudgetUpdate {
 	}
 	u := store.BudgetUpdate{
 		Record: a.record, Name: a.name, Cap: a.cap, Seq: a.unackedSeq,
-		Spent: a.unacked.spent, Estimated: a.unacked.estimated, Reserved: a.reserved.Plus(a.unsent.spent),
+		Spent: a.unacked.spent, Estimated: a.unacked.estimated, Jobs: a.unacked.jobs,
+		Reserved: a.reserved.Plus(a.unsent.spent).Plus(a.unsent.jobs.Started),
 	}
 	if a.blocked() && now.Sub(a.progressAt) >= starvedAfter {
 		u.Waiting = a.first.maxCost
@@ -102,8 +111,11 @@ func (a *account) nextUpdate(seq uint64, now time.Time) store.BudgetUpdate {
 
 // acknowledge takes the answer to round seq. It reports whether that round only repeated
 // an earlier update, so that newer spending may still be unsent.
-func (a *account) acknowledge(seq uint64, balance store.Balance) (repeated bool) {
+func (a *account) acknowledge(seq uint64, balance store.Balance, now time.Time) (repeated bool) {
 	wasKnown := a.known()
+	if balance.Lapsed.Minus(a.balance.Lapsed) != zero {
+		a.lapsedAt = now
+	}
 	a.balance, a.balanceSeq = balance, seq
 	repeated = a.unackedSeq != seq
 	if a.known() {
@@ -111,7 +123,7 @@ func (a *account) acknowledge(seq uint64, balance store.Balance) (repeated bool)
 		a.dirty = a.dirty || repeated
 		return repeated
 	}
-	onlyRead := !wasKnown && !repeated && a.admitted == zero && a.reserved == zero && a.unacked.spent == zero
+	onlyRead := !wasKnown && !repeated && a.admitted == zero && a.reserved == zero && a.unacked == spending{}
 	if onlyRead {
 		a.unackedSeq = 0 // it changed nothing in the store, so it need not be repeated
 	}
@@ -122,6 +134,15 @@ func (a *account) acknowledge(seq uint64, balance store.Balance) (repeated bool)
 type limit struct {
 	*account
 	budget Budget
+}
+
+// spentFor reports whether what is spent leaves no room for a cost, so that waiting is of no use.
+func (l *limit) spentFor(minCost store.Amount, now time.Time) bool {
+	spent := l.balance.Spent
+	if now.Sub(l.lapsedAt) < lapseGrace {
+		spent = spent.Minus(l.balance.Lapsed)
+	}
+	return !accounting.Within(l.budget.Cap, spent, minCost)
 }
 
 // fits reports whether the cached balance has room for a call, once others have reserved ahead.

@@ -18,6 +18,7 @@ type client struct {
 	store      store.Spending
 	id         store.ID
 	maxWaiting int
+	private    bool // its store is the instance's memory
 	rounds     batcher
 
 	mu       sync.Mutex
@@ -38,6 +39,7 @@ type request struct {
 	count            int
 
 	granted   []*reservation
+	err       error // why the store could not grant any
 	done      chan struct{}
 	abandoned bool // its caller no longer waits for it
 }
@@ -65,16 +67,21 @@ func (c *client) limitsLocked(budgets []Budget, now time.Time) []limit {
 	}
 	limits := make([]limit, len(budgets))
 	for i, budget := range budgets {
-		a := c.accounts[budget.key()]
-		if a == nil || a.ended(now) {
-			a = &account{name: budget.Name}
-			a.record, a.renews = budget.Record(now)
-			c.accounts[budget.key()] = a
-		}
+		a := c.accountLocked(budget, now)
 		a.cap = budget.Cap
 		limits[i] = limit{a, budget}
 	}
 	return limits
+}
+
+func (c *client) accountLocked(budget Budget, now time.Time) *account {
+	a := c.accounts[budget.key()]
+	if a == nil || a.ended(now) {
+		a = &account{name: budget.Name}
+		a.record, a.renews = budget.Record(now)
+		c.accounts[budget.key()] = a
+	}
+	return a
 }
 
 func (c *client) evictLocked() {
@@ -119,12 +126,12 @@ func (c *client) undoAdmit(budgets []Budget, q *Quote) {
 }
 
 // reserve returns up to count reservations: those that the store has room for now.
-func (c *client) reserve(ctx context.Context, budgets []Budget, q *Quote, count int) []*reservation {
+func (c *client) reserve(ctx context.Context, budgets []Budget, q *Quote, count int) ([]*reservation, error) {
 	req := &request{minCost: q.minCost, maxCost: q.maxCost, count: count, done: make(chan struct{})}
 	c.mu.Lock()
 	if c.refusal != nil || count == 0 {
 		c.mu.Unlock()
-		return nil
+		return nil, nil
 	}
 	req.limits = c.limitsLocked(budgets, time.Now())
 	c.requests = append(c.requests, req)
@@ -139,7 +146,7 @@ func (c *client) reserve(ctx context.Context, budgets []Budget, q *Quote, count 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	req.abandoned = true
-	return req.granted
+	return req.granted, req.err
 }
 
 // settle replaces the reservation by what was spent. Doing so again does nothing.
@@ -170,10 +177,8 @@ func (c *client) refuse(err error) {
 	}
 }
 
-// close ends all waits with err. The calls in flight will never be settled, so their
-// reservations are spent.
-func (c *client) close(ctx context.Context, err error) {
-	c.refuse(err)
+// close follows refuse. Any reservation that is left will never be settled, so it is spent.
+func (c *client) close(ctx context.Context) {
 	c.mu.Lock()
 	c.closed = true
 	for a := range c.active {

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/paceline-go/paceline/internal/judge"
-	"github.com/paceline-go/paceline/internal/store/accounting"
 )
 
 // dispatchLocked goes through the queue after a round has brought fresh balances. It wakes
@@ -65,7 +64,7 @@ func (w *waiter) check(behind *limit, now time.Time) (blockedBy *limit, why erro
 		case w.stale(*l):
 		case !l.known():
 			return l, judge.ErrNoStore
-		case !accounting.Within(l.budget.Cap, l.balance.Spent, w.minCost):
+		case l.spentFor(w.minCost, now):
 			return l, judge.ErrBudgetSpent
 		case blockedBy == nil && !l.hasRoom(w.minCost, w.maxCost, w.nested(), now):
 			blockedBy = l

@@ -3,7 +3,8 @@
 //
 // # One call under a budget
 //
-//  1. [Tracker.Quote] prices the call's worst case (quote.go).
+//  1. [Tracker.Quote] prices the call's worst case (quote.go), from the request and
+//     from what the model's earlier calls have shown (model.go).
 //  2. [Tracker.Wait] returns at once if the cached balances have room for that. Otherwise
 //     the call queues, holding nothing, until fresh balances have room or show that none
 //     will come (wait.go, dispatch.go).
@@ -12,7 +13,8 @@
 //  4. [Tracker.Reserve] asks the store for the worst case, and does not wait for room. If
 //     another process was quicker, the engine gives the permit back and returns to step 2.
 //  5. When the permit is released, [Tracker.Charge] replaces the reservation by the actual
-//     cost, and adds the call to the day's usage (charge.go, usage.go).
+//     cost, and adds the call to the day's usage (charge.go, usage.go). If the provider goes
+//     on with the call, the reservation stays until [Tracker.Polled] has its cost (job.go).
 //
 // So only a call that is about to be sent has a reservation, and a call that waits for a
 // budget takes no slot from other calls. The cache only saves round trips: the store alone

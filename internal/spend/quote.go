@@ -1,35 +1,22 @@
 package spend
 
 import (
-	"cmp"
-	"fmt"
-	"math"
 	"slices"
 
 	"github.com/paceline-go/paceline/internal/dialect"
-	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
 const (
-	// defaultOutput is the tokens that are assumed for the answer to a call without
-	// max_tokens, unless the model has lately given a longer one.
-	defaultOutput = 4096
+	// unknownChain is the input that is reserved for an id whose size is not known, in tokens.
+	unknownChain = 200_000
 
-	// Until a model has answered, nothing corrects the estimates, and one wave of calls can
-	// reserve a whole budget. So those calls reserve more than they are expected to use.
-	coldOutput     = 16384 // tokens, in place of defaultOutput
-	coldInputRatio = 1.5   // times an input that was estimated from its length
+	// thresholdMargin multiplies an estimated input when it selects the rates for long
+	// context, since a small error there changes the price of the whole call.
+	thresholdMargin = 1.2
 
-	// decay is the weight that a model's history keeps at each new call.
-	decay = 0.99
-
-	// maxInputRatio bounds the correction of estimated input. A higher ratio more likely
-	// comes from something that the request does not show, such as an earlier response.
-	maxInputRatio = 8
-
-	// maxModels bounds the models that a Tracker remembers.
-	maxModels = 1024
+	// maxOverrun bounds the factor by which a model's reservations are raised.
+	maxOverrun = 1000
 
 	// maxTokens is beyond any real call, and small enough that sums of such cannot overflow.
 	maxTokens = 1 << 28
@@ -39,8 +26,11 @@ const (
 type Call struct {
 	Provider, Model string
 	Estimate        dialect.Estimate
-	NoOutput        bool // it generates no tokens, as with embeddings
-	RoughInput      bool // its input was estimated from the request, and not given by the user
+	dialect.Terms
+	NoOutput   bool // it generates no tokens, as with embeddings
+	RoughInput bool // its input was estimated from the request, and not given by the user
+
+	model, other *model // set by Quote; other is that of OtherModel
 }
 
 // CallOf returns what a request is priced as: the zero Call, unless it is a call to a model.
@@ -49,7 +39,7 @@ func CallOf(about *dialect.Call) Call {
 		return Call{}
 	}
 	return Call{
-		Provider: about.Provider, Model: about.Model, Estimate: about.Estimate,
+		Provider: about.Provider, Model: about.Model, Estimate: about.Estimate, Terms: about.Terms,
 		RoughInput: true, NoOutput: about.API == dialect.Embeddings,
 	}
 }
@@ -58,110 +48,137 @@ func (c *Call) input() int { return clamp(c.Estimate.Text) + clamp(c.Estimate.Me
 
 func clamp(tokens int) int { return max(0, min(tokens, maxTokens)) }
 
-// A model holds a model's price, and the history that corrects the estimates for its calls.
-type model struct {
-	key    store.UsageKey
-	price  Price
-	priced bool
-
-	// These decay.
-	estimatedInput, reportedInput float64 // sums over the same calls
-	longestOutput                 float64
-}
-
-func (t *Tracker) modelLocked(c *Call) *model {
-	name := store.UsageKey{Provider: c.Provider, Model: c.Model}
-	if m := t.models[name]; m != nil {
-		return m
-	}
-	m := &model{key: store.UsageKey{Provider: store.CleanName(c.Provider), Model: store.CleanName(c.Model)}}
-	if t.config.Price != nil {
-		m.price, m.priced = t.config.Price(c.Provider, c.Model)
-	}
-	if len(t.models) >= maxModels {
-		clear(t.models)
-	}
-	t.models[name] = m
-	return m
-}
-
-// observe adds a finished call to the model's history.
-func (m *model) observe(c *Call, o *Outcome, u dialect.Usage) {
-	if o.Reported && c.input() > 0 && u.Input > 0 {
-		m.estimatedInput = decay*m.estimatedInput + float64(c.input())
-		m.reportedInput = decay*m.reportedInput + float64(u.Input)
-	}
-	// An answer that was cut off might have been of any length.
-	if output := cmp.Or(u.Output, o.SeenOutput); output > 0 && (o.Reported || o.Complete) {
-		m.longestOutput = max(decay*m.longestOutput, float64(output))
-	}
-}
-
-// usageOf returns three sizes for a call: the one that the request itself states, that with
-// the history's corrections, and that with a margin if there is no history.
-func (m *model) usageOf(c *Call) (stated, expected, reserved dialect.Usage) {
-	stated = dialect.Usage{Input: c.input(), Output: clamp(c.Estimate.MaxOutput)}
-	expected = stated
-	if m.reportedInput > m.estimatedInput {
-		ratio := min(m.reportedInput/m.estimatedInput, maxInputRatio)
-		expected.Input = int(min(math.Round(ratio*float64(stated.Input)), maxTokens))
-	}
-	uncapped := stated.Output == 0 && stated.Input > 0 && !c.NoOutput
-	if uncapped {
-		stated.Output = 1
-		expected.Output = max(defaultOutput, int(m.longestOutput))
-	}
-
-	reserved = expected
-	if c.RoughInput && m.reportedInput == 0 {
-		reserved.Input = int(coldInputRatio * float64(stated.Input))
-	}
-	if uncapped && m.longestOutput == 0 {
-		reserved.Output = coldOutput
-	}
-	return stated, expected, reserved
+// unbounded reports whether the request leaves the length of the answer open. A permit that
+// gives no sizes at all is not taken to.
+func (m *model) unbounded(c *Call) bool {
+	open := c.Estimate.MaxOutput <= 0 || c.LooseCap || m.looseCap
+	return open && !c.NoOutput && (c.RoughInput || c.input() > 0)
 }
 
 // A Quote is the worst case of a call's cost.
 type Quote struct {
-	minCost store.Amount  // going by the request alone; a budget with less left refuses the call
-	maxCost store.Amount  // with the guesses; this is reserved
-	usage   dialect.Usage // that is charged if none is reported
+	minCost store.Amount // going by the request alone; a budget with less left refuses the call
+	maxCost store.Amount // with the guesses; this is reserved
+
+	expected  dialect.Usage // the likely input, and the answer that is assumed if nothing is known of it
+	maxAnswer int           // tokens that are reserved for the answer
 }
 
-// Quote prices a call. It fails if a budget in dollars needs a price that the user has
-// not given.
+// Quote prices a call. It fails if a budget in dollars needs a price that the model lacks.
+// It may read the imported prices, so no lock may be held.
 func (t *Tracker) Quote(c *Call, budgets []Budget, caller *Caller) (Quote, error) {
+	inDollars := slices.IndexFunc(budgets, func(b Budget) bool { return b.Cap.Money > 0 })
+	t.findModels(c, inDollars >= 0)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	m := t.modelLocked(c)
-	inDollars := slices.IndexFunc(budgets, func(b Budget) bool { return b.Cap.Money > 0 })
-	if inDollars >= 0 && !m.priced {
-		name := budgets[inDollars].Name
-		text := fmt.Sprintf("budget %q is in dollars, and model %q of %q has no price; give it one, even of 0, in Prices or in the limits file",
-			name, m.key.Model, m.key.Provider)
-		return Quote{}, &RefusalError{Why: judge.ErrNoPrice, Budget: name, Text: text}
+	if inDollars >= 0 && c.model.price == noPrice {
+		return Quote{}, noPriceFor(c.model.key, budgets[inDollars].Name)
+	}
+	return t.quoteLocked(c, caller.reserveMin), nil
+}
+
+// Requote prices a call again after [Tracker.Quote], by what has been learned since. It does no I/O.
+func (t *Tracker) Requote(c *Call, caller *Caller) Quote {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.quoteLocked(c, caller.reserveMin)
+}
+
+func (t *Tracker) findModels(c *Call, needsPrice bool) {
+	c.model = t.model(c.Provider, c.Model, needsPrice)
+	if c.OtherModel != "" {
+		c.other = t.model(c.Provider, c.OtherModel, false)
+	}
+}
+
+// quoteLocked leaves out the guesses if statedOnly is set.
+func (t *Tracker) quoteLocked(c *Call, statedOnly bool) Quote {
+	m := c.model
+	stated := dialect.Usage{Input: c.input(), Output: clamp(c.Estimate.MaxOutput)}
+	if m.unbounded(c) {
+		stated.Output = max(stated.Output, 1)
+	}
+	q := Quote{expected: stated, maxAnswer: stated.Output}
+	q.minCost = m.price.worstCase(stated, stated.Input, &c.Terms)
+	q.maxCost = q.minCost
+	if !statedOnly {
+		t.addGuessesLocked(&q, c)
+		// The price may not cover all that calls cost, as with tools that the provider runs.
+		raised := scale(q.maxCost.Money, min(max(m.overrun.or(1), 1), maxOverrun))
+		if raised == 0 {
+			raised = int64(m.cost.or(0))
+		}
+		q.maxCost.Money = raised
 	}
 
-	stated, expected, reserved := m.usageOf(c)
-	if caller.reserveMin {
-		expected, reserved = stated, stated
-	}
+	// A call of unknown size reserves nothing, but a spent budget stops it.
 	if stated == (dialect.Usage{}) {
-		stated.Output = 1 // a call of unknown size reserves nothing, but a spent budget stops it
+		q.minCost = m.price.worstCase(dialect.Usage{Output: 1}, 0, &c.Terms)
 	}
-	price := m.price.worstCase()
-	return Quote{minCost: price.amount(stated), maxCost: price.amount(reserved), usage: expected}, nil
+	q.minCost.Money = max(q.minCost.Money, min(q.maxCost.Money, 1))
+	return q
+}
+
+// addGuessesLocked raises a quote by what the request does not show.
+func (t *Tracker) addGuessesLocked(q *Quote, c *Call) {
+	m := c.model
+	q.expected.Input = m.correctInput(c.input())
+	most := q.expected
+	if c.RoughInput && !m.inputRatio.known() {
+		most.Input = int(coldInputRatio * float64(c.input()))
+	}
+	if size, known := t.chains.get(c.Chain); known {
+		q.expected.Input, most.Input = q.expected.Input+size, most.Input+size
+	} else if c.Chain != 0 {
+		usual := int(m.chain.or(0))
+		q.expected.Input, most.Input = q.expected.Input+usual, most.Input+max(unknownChain, usual)
+	}
+	if m.unbounded(c) {
+		q.expected.Output = max(q.expected.Output, defaultAnswer, int(m.longestAnswer))
+		most.Output = max(most.Output, m.unboundedAnswer())
+	}
+
+	longest := most.Input
+	if c.RoughInput {
+		longest = max(longest, int(thresholdMargin*float64(q.expected.Input)))
+	}
+	q.maxAnswer, q.maxCost = most.Output, m.price.worstCase(most, longest, &c.Terms)
+	if c.other != nil {
+		most.Output = max(most.Output, m.unboundedAnswer()) // max_tokens does not bound an advisor
+		q.maxCost = q.maxCost.Plus(c.other.priceOr(m.price).worstCase(most, longest, &c.Terms))
+	}
+}
+
+func (m *model) priceOr(other *Price) *Price {
+	if m.price == noPrice {
+		return other
+	}
+	return m.price
 }
 
 // Range returns what a call costs with no answer, and with the longest that it allows or,
 // if it sets no bound, a usual one. It does no I/O on the store.
 func (t *Tracker) Range(c *Call) (least, most store.Amount, priced bool) {
+	t.findModels(c, false)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	m := t.modelLocked(c)
-	stated, expected, _ := m.usageOf(c)
-	return m.price.amount(dialect.Usage{Input: stated.Input}), m.price.worstCase().amount(expected), m.priced
+	price, expected := c.model.price, t.quoteLocked(c, false).expected
+	least = price.amount(dialect.Part{Usage: dialect.Usage{Input: c.input()}}, c.Tier)
+	return least, price.worstCase(expected, expected.Input, &c.Terms), price != noPrice
+}
+
+// MeanAnswer returns the usual length of the answer to a call, in tokens.
+func (t *Tracker) MeanAnswer(c *Call) int {
+	if c.NoOutput {
+		return 0
+	}
+	m := t.model(c.Provider, c.Model, false)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if m.unbounded(c) {
+		return m.meanAnswer()
+	}
+	return min(m.meanAnswer(), clamp(c.Estimate.MaxOutput))
 }
 
 // Max returns what the call reserves.

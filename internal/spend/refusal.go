@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/plain"
 	"github.com/paceline-go/paceline/internal/store"
@@ -28,11 +29,7 @@ func (w *waiter) refusalLocked(why error) *RefusalError {
 	r, b := &RefusalError{Why: why, Budget: l.name}, &l.balance
 	switch {
 	case errors.Is(why, judge.ErrNoStore):
-		r.Why = fmt.Errorf("%w: %w", why, b.Err)
-		r.Text = plain.Text(fmt.Sprintf("budget %q cannot be checked: %v", l.name, b.Err))
-		if errors.Is(b.Err, store.ErrDamaged) {
-			r.Text += "; restore it, or start again from zero with: paceline reset --budget NAME"
-		}
+		return l.unreachable()
 	case errors.Is(why, judge.ErrBudgetSpent):
 		format := l.formatter(b.Spent, w.minCost)
 		r.Until = l.renews
@@ -43,6 +40,9 @@ func (w *waiter) refusalLocked(why error) *RefusalError {
 		} else {
 			r.Text += "it renews at " + l.renews.Format(time.RFC3339)
 		}
+		if b.Lapsed != zero {
+			r.Text += fmt.Sprintf("; %s of that is reserved for unread background responses, or by processes that have stopped", format(b.Lapsed))
+		}
 	case w.blockedBy == nil:
 		r.Text = fmt.Sprintf("the balance of budget %q", l.name)
 	default:
@@ -51,6 +51,45 @@ func (w *waiter) refusalLocked(why error) *RefusalError {
 			l.name, format(b.Spent), format(b.Reserved), format(l.budget.Cap))
 	}
 	return r
+}
+
+// unreachable describes the error that stands in place of the balance.
+func (l *limit) unreachable() *RefusalError {
+	err := l.balance.Err
+	text := plain.Text(fmt.Sprintf("budget %q cannot be checked: %v", l.name, err))
+	if errors.Is(err, store.ErrDamaged) {
+		text += "; restore it, or start again from zero with: paceline reset --budget NAME"
+	}
+	return &RefusalError{Why: fmt.Errorf("%w: %w", judge.ErrNoStore, err), Budget: l.name, Text: text}
+}
+
+// noPriceFor says how to give a model its price.
+func noPriceFor(model store.UsageKey, budget string) *RefusalError {
+	text := fmt.Sprintf("budget %q is in dollars, and model %q of %q has no price; ", budget, model.Model, model.Provider)
+	if model.Model == "" {
+		text = fmt.Sprintf("budget %q is in dollars, and no model could be read from this request to %q; ", budget, model.Provider)
+		return &RefusalError{Why: judge.ErrNoPrice, Budget: budget, Text: text + `name one, or give "*" a price`}
+	}
+	text += `run "paceline prices import", or give it one, even of 0, in Prices or in the limits file`
+	if !dialect.IsKnown(model.Provider) {
+		text += `; if that is a gateway, name the provider behind it in Hosts, or under "hosts" in that file`
+	}
+	return &RefusalError{Why: judge.ErrNoPrice, Budget: budget, Text: text}
+}
+
+// ErrUnmetered is why a budget refuses a request whose cost no response will show. It is a
+// kind of [judge.ErrNoPrice].
+var ErrUnmetered error = unmeteredError{}
+
+type unmeteredError struct{}
+
+func (unmeteredError) Error() string { return "the request's cost cannot be metered" }
+func (unmeteredError) Unwrap() error { return judge.ErrNoPrice }
+
+// Unmetered returns the refusal of a kind of request, as [dialect.Unmetered] names it.
+func Unmetered(kind, budget string) *RefusalError {
+	text := fmt.Sprintf("budget %q cannot count the cost of %s; use plain calls, or send it without a budget", budget, kind)
+	return &RefusalError{Why: ErrUnmetered, Budget: budget, Text: text}
 }
 
 // formatter returns a function that shows amounts in dollars, or in tokens if it is those

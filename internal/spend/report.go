@@ -28,8 +28,8 @@ type DayUsage struct {
 // flushForReport writes what is pending, and returns the context for reading the store.
 func (t *Tracker) flushForReport(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(ctx, t.config.Timeout)
-	t.private.rounds.flush(ctx)
-	t.shared.rounds.flush(ctx)
+	t.jobs.runs.flush(ctx)
+	t.flushBudgets(ctx)
 	t.usage.writes.flush(ctx)
 	return ctx, cancel
 }
@@ -53,9 +53,7 @@ func (t *Tracker) Status(ctx context.Context, b Budget) (Status, error) {
 
 // Statuses returns the balances of all shared budgets that have a record, by name.
 func (t *Tracker) Statuses(ctx context.Context) ([]Status, error) {
-	ctx, cancel := t.flushForReport(ctx)
-	defer cancel()
-	records, err := t.config.Store.ListRecords(ctx)
+	records, err := t.listRecords(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +68,7 @@ func (t *Tracker) Statuses(ctx context.Context) ([]Status, error) {
 			}
 		}
 	}
-	balances, err := t.config.Store.Balances(ctx, present)
+	balances, err := t.balances(ctx, present)
 	if err != nil {
 		return nil, err
 	}
@@ -82,19 +80,42 @@ func (t *Tracker) Statuses(ctx context.Context) ([]Status, error) {
 	return all, nil
 }
 
-// Usage returns the usage of those of the last days that have any, oldest first.
-func (t *Tracker) Usage(ctx context.Context, days int) ([]DayUsage, error) {
+func (t *Tracker) listRecords(ctx context.Context) ([]store.RecordName, error) {
 	ctx, cancel := t.flushForReport(ctx)
 	defer cancel()
-	records, err := t.config.Store.ListRecords(ctx)
+	return t.config.Store.ListRecords(ctx)
+}
+
+// balances reads records in batches, each with its own timeout, since there may be one for each customer.
+func (t *Tracker) balances(ctx context.Context, records []store.RecordName) ([]store.Balance, error) {
+	const atOnce = 512
+	all := make([]store.Balance, 0, len(records))
+	for batch := range slices.Chunk(records, atOnce) {
+		ctx, cancel := context.WithTimeout(ctx, t.config.Timeout)
+		balances, err := t.config.Store.Balances(ctx, batch)
+		cancel()
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, balances...)
+	}
+	return all, nil
+}
+
+// Usage returns the usage of those of the last days that have any, oldest first.
+func (t *Tracker) Usage(ctx context.Context, days int) ([]DayUsage, error) {
+	records, err := t.listRecords(ctx)
 	if err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeout(ctx, t.config.Timeout)
+	defer cancel()
+	records = slices.DeleteFunc(records, func(name store.RecordName) bool { return !name.IsUsage() })
 	slices.Sort(records)
 	oldest, _ := Day.At(time.Now().UTC().AddDate(0, 0, 1-days))
 	var all []DayUsage
 	for _, record := range records {
-		if record.IsUsage() && record.Period() >= oldest {
+		if record.Period() >= oldest {
 			day := DayUsage{Day: record.Period()}
 			day.Rows, day.Err = t.config.Store.Usage(ctx, record)
 			all = append(all, day)
@@ -113,13 +134,10 @@ func (t *Tracker) Reset(ctx context.Context, name string) (found bool, err error
 	if err != nil {
 		return false, err
 	}
-	for _, record := range records {
-		if strings.HasPrefix(string(record), string(store.BudgetRecord(name, ""))) {
-			if err := t.config.Store.DeleteRecord(ctx, record); err != nil {
-				return found, err
-			}
-			found = true
-		}
+	prefix := string(store.BudgetRecord(name, ""))
+	records = slices.DeleteFunc(records, func(record store.RecordName) bool { return !strings.HasPrefix(string(record), prefix) })
+	if len(records) == 0 {
+		return false, nil
 	}
-	return found, nil
+	return true, t.config.Store.DeleteRecords(ctx, records...)
 }

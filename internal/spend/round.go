@@ -80,7 +80,7 @@ func (c *client) send(ctx context.Context, r *round) store.BudgetResult {
 func (c *client) commitLocked(r *round, res *store.BudgetResult, now time.Time) (again bool) {
 	dispatch := len(r.accounts) == 0 // a last dispatch clears the queue of calls that gave up
 	for i, a := range r.accounts {
-		repeated := a.acknowledge(r.seq, res.Balances[i])
+		repeated := a.acknowledge(r.seq, res.Balances[i], now)
 		again = again || repeated
 		dispatch = dispatch || a.waiters > 0 || a.first != nil
 	}
@@ -106,6 +106,8 @@ func (c *client) grantLocked(req *request, granted []bool, now time.Time) {
 		for _, l := range req.limits {
 			l.admitted = l.admitted.Minus(req.maxCost)
 			switch {
+			case l.balance.Err != nil:
+				req.err = l.unreachable()
 			case !ok:
 			case unwanted:
 				l.dirty = true // the next update reports a total without it, which frees it

@@ -9,18 +9,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 )
-
-func TestCost(t *testing.T) {
-	price := spend.Price{Input: 3e9, Output: 15e9, CacheRead: 3e8, CacheWrite: 375e7}
-	assert.EqualValues(t, 100*3000+600*300+300*3750+10*15000, price.Cost(dialect.Usage{Input: 1000, Cached: 600, Written: 300, Output: 10}))
-	assert.Zero(t, new(spend.Price).Cost(dialect.Usage{Input: 1000}))
-	assert.EqualValues(t, 38, (&spend.Price{Input: 375e5}).Cost(dialect.Usage{Input: 1}), "a fraction is rounded up")
-	assert.Equal(t, int64(store.MaxAmount), (&spend.Price{Output: store.MaxAmount}).Cost(dialect.Usage{Output: 1 << 28}))
-}
 
 func TestMoney(t *testing.T) {
 	for dollars, want := range map[float64]int64{0: 0, 0.1 + 0.2: 3e8, 4.35: 435e7, 1e-12: 1, math.MaxFloat64: store.MaxAmount} {
@@ -28,8 +19,11 @@ func TestMoney(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, want, got, dollars)
 	}
-	assert.Equal(t, "$5.00", spend.FormatDollars(5))
-	assert.Equal(t, "$0.000000125", spend.FormatDollars(125e-9))
+	for dollars, want := range map[float64]string{
+		0: "$0.00", 5: "$5.00", 1234.56789: "$1234.57", 0.5: "$0.50", 0.99996: "$1.00", 0.123456: "$0.123", 0.01254: "$0.0125", 125e-9: "$0.000000125",
+	} {
+		assert.Equal(t, want, spend.FormatDollars(dollars))
+	}
 }
 
 func TestPeriodsAreInUTC(t *testing.T) {

@@ -1,6 +1,7 @@
 package spend
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"log/slog"
@@ -36,29 +37,37 @@ type Config struct {
 	MaxWaiting int           // calls that may wait for room in budgets
 	Logger     *slog.Logger
 
-	Price func(provider, model string) (Price, bool) // may be nil
+	// Price returns a model's price, or nil if it has none. It may be nil.
+	Price func(provider, model string) *Price
 }
 
 // A Tracker keeps the usage and the budgets of one instance. It is safe for concurrent use,
 // and does no I/O until it is told of a call.
 type Tracker struct {
+	UsageOptions UsageOptions
+
 	config  Config
 	shared  client
 	private client // for the budgets that stay in memory
 	usage   usageBuffer
+	jobs    jobSteps
 
 	settled      atomic.Bool // a reservation has been settled since the instance was last idle
 	everIdle     atomic.Bool
 	usageFlushes *rate.Limiter
 
-	mu     sync.Mutex
-	models map[store.UsageKey]*model
+	mu       sync.Mutex
+	models   map[store.UsageKey]*model
+	chains   chainSizes
+	inFlight map[*Reservation]struct{}
 }
 
 // A Reservation is the room that one call holds in all its budgets.
 type Reservation struct {
 	parts []*reservation // one for each client
 	quote Quote
+	call  Call
+	made  time.Time
 }
 
 // New returns a Tracker.
@@ -66,15 +75,26 @@ func New(config Config) *Tracker {
 	t := &Tracker{config: config, usageFlushes: rate.NewLimiter(1, usageFlushBurst), models: make(map[store.UsageKey]*model)}
 	t.shared.init(config.Store, &config)
 	t.private.init(new(memstore.Store), &config)
+	t.private.private = true
 	t.usage.init(&config)
+	t.jobs.runs.init(config.Timeout, t.runJobSteps)
+	t.inFlight = make(map[*Reservation]struct{})
 	return t
+}
+
+func (t *Tracker) clients() [2]*client { return [...]*client{&t.private, &t.shared} }
+
+func (t *Tracker) flushBudgets(ctx context.Context) {
+	for _, c := range t.clients() {
+		c.rounds.flush(ctx)
+	}
 }
 
 // byClient splits budgets by the client that keeps them.
 func (t *Tracker) byClient(budgets []Budget) iter.Seq2[*client, []Budget] {
 	return func(yield func(*client, []Budget) bool) {
-		for _, c := range [...]*client{&t.private, &t.shared} {
-			elsewhere := func(b Budget) bool { return b.Private != (c == &t.private) }
+		for _, c := range t.clients() {
+			elsewhere := func(b Budget) bool { return b.Private != c.private }
 			own := budgets
 			if slices.ContainsFunc(budgets, elsewhere) {
 				own = slices.DeleteFunc(slices.Clone(budgets), elsewhere)
@@ -117,17 +137,19 @@ func (t *Tracker) Admit(budgets []Budget, q *Quote) {
 }
 
 // Reserve returns reservations for as many of count admitted calls as there is room for now.
-// If there are none, [Tracker.Wait] says why.
-func (t *Tracker) Reserve(ctx context.Context, budgets []Budget, q *Quote, count int) []*Reservation {
-	all := make([]*Reservation, count)
+// If there are none and no error, [Tracker.Wait] says why. The error is a [*RefusalError].
+func (t *Tracker) Reserve(ctx context.Context, c *Call, budgets []Budget, q *Quote, count int, caller *Caller) ([]*Reservation, error) {
+	all, now := make([]*Reservation, count), time.Now()
 	for i := range all {
-		all[i] = &Reservation{quote: *q}
+		all[i] = &Reservation{quote: *q, call: *c, made: now}
 	}
+	var failure error
 	for c, own := range t.byClient(budgets) {
 		for range count - len(all) {
 			c.undoAdmit(own, q) // the other client had no room for it
 		}
-		granted := c.reserve(ctx, own, q, len(all))
+		granted, err := c.reserve(ctx, own, q, len(all))
+		failure = cmp.Or(failure, err)
 		for _, r := range all[len(granted):] {
 			r.settle(spending{})
 		}
@@ -136,7 +158,20 @@ func (t *Tracker) Reserve(ctx context.Context, budgets []Budget, q *Quote, count
 			r.parts = append(r.parts, granted[i])
 		}
 	}
-	return all
+
+	// A store that can be read and not written, as on a full disk, shows room and grants none.
+	// One failure may be a lost message, so the call is refused at the second in a row.
+	if failure != nil && caller.reserveFailed {
+		return nil, failure
+	}
+	caller.reserveFailed = failure != nil
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range all {
+		t.inFlight[r] = struct{}{}
+	}
+	return all, nil
 }
 
 // Empty reports whether r, which may be nil, keeps no room from other calls.
@@ -146,6 +181,15 @@ func (r *Reservation) settle(s spending) {
 	for _, part := range r.parts {
 		part.settle(s)
 	}
+}
+
+// settle ends a reservation that Reserve has returned.
+func (t *Tracker) settle(r *Reservation, s spending) {
+	r.settle(s)
+	t.settled.Store(true)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.inFlight, r)
 }
 
 // Idle is called when the instance's last call has ended. It waits briefly for that call's
@@ -171,10 +215,31 @@ func (t *Tracker) Refuse(err error) {
 	t.shared.refuse(err)
 }
 
-// Close ends all waits with err, and writes what is pending while ctx lasts.
+// Close ends all waits with err, and writes what is pending while ctx lasts. Nothing will
+// report on the calls in flight, so each is charged as if it had been canceled.
 func (t *Tracker) Close(ctx context.Context, err error) {
-	t.private.close(ctx, err)
-	t.shared.close(ctx, err)
+	t.Refuse(err)
+	t.jobs.runs.flush(ctx)
+	t.jobs.runs.close()
+	for r, charge := range t.estimateInFlight() {
+		r.settle(charge.spending())
+	}
+	t.private.close(ctx)
+	t.shared.close(ctx)
 	t.usage.writes.flush(ctx)
 	t.usage.writes.close()
+	t.usage.pruner.close(ctx)
+}
+
+func (t *Tracker) estimateInFlight() map[*Reservation]Charge {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	charges := make(map[*Reservation]Charge, len(t.inFlight))
+	for r := range t.inFlight {
+		c := r.call
+		c.Stream = false // its reader may go on to the end
+		o := Outcome{Cut: true, Elapsed: time.Since(r.made)}
+		charges[r] = priceLocked(&c, &r.quote, &o, servedPart{model: c.model}, nil)
+	}
+	return charges
 }

@@ -1,6 +1,7 @@
 package spend_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -68,12 +69,13 @@ func (tr tracker) reserve(ctx context.Context, budgets ...spend.Budget) (settle 
 			break
 		}
 		tr.Admit(budgets, &quote)
-		for _, r := range tr.Reserve(ctx, budgets, &quote, 1) {
+		granted, failure := tr.Reserve(ctx, call, budgets, &quote, 1, &caller)
+		for _, r := range granted {
 			return func(output int) {
 				tr.Charge(call, budgets, r, &spend.Outcome{Reported: true, Usage: dialect.Usage{Input: 10, Output: output}}, time.Now())
 			}, nil
 		}
-		err = ctx.Err()
+		err = cmp.Or(failure, ctx.Err())
 	}
 	return nil, err
 }
@@ -159,7 +161,7 @@ func TestAnExpiredLeaseIsSpentUntilItsInstanceReturns(t *testing.T) {
 		start := time.Now()
 		_, err := other.reserve(t.Context(), budget)
 		require.ErrorIs(t, why(err), judge.ErrBudgetSpent)
-		assert.InDelta(t, 4.6, time.Since(start).Seconds(), 0.6)
+		assert.InDelta(t, 9.6, time.Since(start).Seconds(), 0.6, "the lease's time, and as long again for its instance to return")
 		assert.Equal(t, [3]int64{100, 100, 0}, other.sums(budget))
 
 		settle(5)
@@ -257,6 +259,7 @@ func TestOldRecordsArePruned(t *testing.T) {
 			time.Sleep(24 * time.Hour)
 			tr.mustReserve(daily, monthly)(0)
 		}
+		time.Sleep(time.Minute)
 		days, err := tr.Usage(t.Context(), 99)
 		require.NoError(t, err)
 		assert.Len(t, days, 35)

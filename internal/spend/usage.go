@@ -12,16 +12,8 @@ import (
 	"github.com/paceline-go/paceline/internal/store/accounting"
 )
 
-const (
-	// KeepDays is how many days of usage are kept, with today. It covers any month.
-	KeepDays = 35
-
-	// keepBudgetDays is how long a budget's record outlasts its period, for clocks that differ.
-	keepBudgetDays = 2
-
-	// writeUsageAfter is how long usage is gathered, so that a call costs the store nothing.
-	writeUsageAfter = time.Second
-)
+// writeUsageAfter is how long usage is gathered, so that a call costs the store nothing.
+const writeUsageAfter = time.Second
 
 // A usageBuffer gathers an instance's usage, and adds it to the store's. A failure to do so
 // stops no call.
@@ -30,6 +22,8 @@ type usageBuffer struct {
 	logger  *slog.Logger
 	writes  batcher
 	warning sync.Once
+	pruner  pruner
+	written bool // by this instance, ever; only write uses it
 
 	mu       sync.Mutex
 	days     map[store.RecordName]accounting.Day // yet to be written
@@ -40,6 +34,7 @@ type usageBuffer struct {
 func (u *usageBuffer) init(c *Config) {
 	u.store, u.logger = c.Store, c.Logger
 	u.writes.init(c.Timeout, u.write)
+	u.pruner.init(c)
 }
 
 // add counts a call in its model's row, and again in that of each shared budget's name.
@@ -85,37 +80,18 @@ func (u *usageBuffer) write(ctx context.Context) {
 		switch {
 		case errors.Is(err, store.ErrDamaged), errors.Is(err, store.ErrNewerFormat):
 			u.warning.Do(func() { u.logger.Warn("paceline: the day's usage is not being recorded", "error", err) })
-		case err != nil && !expired(name, time.Now()):
+		case err != nil && name.Period() >= oldestUsageAt(time.Now()):
 			u.mu.Lock()
 			u.dayLocked(name).AddRows(rows)
 			u.mu.Unlock()
 		case first:
-			err = u.prune(ctx)
+			u.pruner.start()
+		case !u.written:
+			u.pruner.resume(ctx)
 		}
+		u.written = true
 		if err != nil {
 			u.logger.Debug("paceline: recording usage failed", "error", err)
 		}
 	}
-}
-
-// prune deletes old records. The instance that writes a day's first usage calls it.
-func (u *usageBuffer) prune(ctx context.Context) error {
-	names, err := u.store.ListRecords(ctx)
-	now := time.Now()
-	for _, name := range names {
-		if expired(name, now) && ctx.Err() == nil {
-			err = errors.Join(err, u.store.DeleteRecord(ctx, name))
-		}
-	}
-	return err
-}
-
-func expired(name store.RecordName, now time.Time) bool {
-	keep := keepBudgetDays
-	if name.IsUsage() {
-		keep = KeepDays - 1
-	}
-	period := name.Period()
-	oldest, _ := Day.At(now.UTC().AddDate(0, 0, -keep))
-	return period != store.AllTime && period < oldest[:len(period)]
 }

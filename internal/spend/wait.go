@@ -20,6 +20,7 @@ type Caller struct {
 	OnWait   func(*RefusalError) // is told what the call waits for, once in each wait
 
 	turn, arrival uint64
+	reserveFailed bool // the store could not answer its last request for a reservation
 	reserveMin    bool // leave out the guesses, since room for them would never come
 }
 

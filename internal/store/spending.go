@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
+	"strings"
 	"time"
 )
 
@@ -28,9 +28,30 @@ type Spending interface {
 	// ListRecords lists the records of budgets and usage, in no order.
 	ListRecords(ctx context.Context) ([]RecordName, error)
 
-	// DeleteRecord removes a record, even a damaged one, but not one of a newer format.
-	DeleteRecord(ctx context.Context, name RecordName) error
+	// DeleteRecords removes records, even damaged ones. It leaves those of a newer format,
+	// and then returns [ErrNewerFormat].
+	DeleteRecords(ctx context.Context, names ...RecordName) error
+
+	// Time returns the time by the store's clock, which on a server is not the caller's.
+	Time(ctx context.Context) (time.Time, error)
+
+	// PutNote leaves a short text for other instances, for [NoteRetention]. A power cut
+	// may lose it.
+	PutNote(ctx context.Context, key NoteKey, note []byte) error
+
+	// Note returns a note, or nil if there is none. With take it also deletes the note, and
+	// only one of those who try gets it.
+	Note(ctx context.Context, key NoteKey, take bool) ([]byte, error)
+
+	// DeleteNotes removes the notes from before a time, in a store that does not do so by itself.
+	DeleteNotes(ctx context.Context, before time.Time) error
 }
+
+// A NoteKey names a note.
+type NoteKey uint64
+
+// NoteRetention is how long a note is kept: as long as OpenAI keeps a response.
+const NoteRetention = 30 * 24 * time.Hour
 
 // ErrDamaged reports a record of spending or usage that cannot be decoded. It is left alone.
 var ErrDamaged = errors.New("the record is damaged")
@@ -41,6 +62,12 @@ const (
 	// then count as spent, unless the instance comes back and renews it.
 	LeaseTimeout = 5 * time.Second
 
+	// FrozenTimeout replaces it for an instance that the store knows to be alive.
+	FrozenTimeout = time.Minute
+
+	// JobsTimeout replaces it for the lease of [JobsID].
+	JobsTimeout = 2 * time.Minute
+
 	// LeaseRetention is when an expired lease is deleted, which makes that spending final.
 	LeaseRetention = time.Hour
 
@@ -48,6 +75,10 @@ const (
 	// kept only for its sequence number, by which a repeated update is recognized.
 	EmptyLeaseRetention = time.Minute
 )
+
+// JobsID holds the lease for a budget's background jobs, which belong to no instance. Any
+// instance that starts or polls one renews it.
+const JobsID ID = 0
 
 // MaxUsageRows bounds a day's usage. Rows of budgets may fill half of it.
 const MaxUsageRows = 2000
@@ -60,8 +91,6 @@ type RecordName string
 // "2026-12", and days such as "2026-12-23".
 const AllTime = "all"
 
-var recordName = regexp.MustCompile(`^(usage|[0-9a-f]{16})\.(all|\d{4}-\d\d(?:-\d\d)?)$`)
-
 // BudgetRecord returns the name of the record of a budget in one period.
 func BudgetRecord(name, period string) RecordName {
 	return RecordName(fmt.Sprintf("%016x.%s", uint64(Identity{Name: name}.Key()), period))
@@ -72,14 +101,26 @@ func UsageRecord(day string) RecordName { return RecordName("usage." + day) }
 
 // Period returns the period of a record, or "" if n is not the name of one.
 func (n RecordName) Period() string {
-	if parts := recordName.FindStringSubmatch(string(n)); parts != nil {
-		return parts[2]
+	owner, period, _ := strings.Cut(string(n), ".")
+	isKey := len(owner) == 16 && strings.Trim(owner, "0123456789abcdef") == ""
+	if (isKey || owner == "usage") && isPeriod(period) {
+		return period
 	}
 	return ""
 }
 
+func isPeriod(text string) bool {
+	shape := strings.Map(func(r rune) rune {
+		if '0' <= r && r <= '9' {
+			return '0'
+		}
+		return r
+	}, text)
+	return shape == AllTime || shape == "0000-00" || shape == "0000-00-00"
+}
+
 // IsUsage reports whether the record is one of usage.
-func (n RecordName) IsUsage() bool { return n == UsageRecord(n.Period()) }
+func (n RecordName) IsUsage() bool { return strings.HasPrefix(string(n), "usage.") }
 
 // An Amount is what calls cost, or what they may. Neither part is negative.
 type Amount struct {
@@ -113,14 +154,23 @@ type BudgetUpdate struct {
 	Name   string // of the budget, at most MaxName bytes
 	Cap    Amount // as a caller last gave it, for reports; zero to leave it
 
-	// Spent is added once for each Seq. After a failure the instance sends the same
-	// Seq and Spent again, and otherwise a higher Seq.
+	// Spent and Jobs are applied once for each Seq. After a failure the instance sends the
+	// same again, and otherwise a higher Seq.
 	Seq       uint64
 	Spent     Amount
 	Estimated Amount // the part of Spent that no provider reported
+	Jobs      JobsUpdate
 
 	Reserved Amount // the instance's total, without this request's reservations
 	Waiting  Amount // the room that a starved call needs, which other instances should leave
+}
+
+// A JobsUpdate changes what is reserved for a budget's background jobs. Unless it is zero,
+// it renews their lease.
+type JobsUpdate struct {
+	Started Amount // is added
+	Ended   Amount // is taken out of the lease or, if that has been deleted, out of what is estimated
+	Polled  bool   // a job was found to be still running
 }
 
 // A Reservation asks for room for one call in all of its budgets, or else in none.
@@ -149,6 +199,7 @@ type Balance struct {
 
 	Spent     Amount // with the reservations of expired leases
 	Estimated Amount // the part of Spent that no provider reported
+	Lapsed    Amount // the part of Estimated that is under expired leases, and so may yet be taken back
 	Reserved  Amount // under live leases
 	Waiting   Amount // the sum of BudgetUpdate.Waiting over the other instances
 

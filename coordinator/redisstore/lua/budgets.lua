@@ -4,11 +4,13 @@
 -- ARGV: 2 the instance's ID, or nothing to only read; 3 the reservations; then each record's update.
 
 local LEASE_TIMEOUT, RETENTION, EMPTY_RETENTION, MAX_AMOUNT = 5e6, HOUR, MINUTE, 1e18
+local FROZEN_TIMEOUT, JOBS_TIMEOUT, JOBS_ID = MINUTE, 2 * MINUTE, NO_KEY
 local HEAD, LEASE = '<Hc0dddddd', '<c8dddddd'
 local id, ZERO = ARGV[2], {0, 0}
 
 -- An amount is a pair: money and tokens.
 local function plus(a, b) return {min(a[1] + b[1], MAX_AMOUNT), min(a[2] + b[2], MAX_AMOUNT)} end
+local function minus(a, b) return {max(a[1] - b[1], 0), max(a[2] - b[2], 0)} end
 local function empty(a) return a[1] == 0 and a[2] == 0 end
 
 local function within(cap, used, more)
@@ -40,8 +42,24 @@ local function save(key, a)
   if call('HSET', key, 'state', encodeState(table.concat(parts))) == 1 then addToList(key) end
 end
 
+local function updateJobs(a, started, ended, polled)
+  if empty(started) and empty(ended) and not polled then return end
+  local held = started
+  for i, l in ipairs(a.leases) do
+    if l.id == JOBS_ID then
+      held = plus(held, table.remove(a.leases, i).reserved)
+      break
+    end
+  end
+  local estimated = minus(a.estimated, minus(ended, held))
+  a.spent, a.estimated, held = minus(a.spent, minus(a.estimated, estimated)), estimated, minus(held, ended)
+  if not empty(held) then
+    a.leases[#a.leases + 1] = {id = JOBS_ID, seq = 0, renewed = wall, reserved = held, waiting = ZERO}
+  end
+end
+
 local function applyUpdate(a, update)
-  local name, seq, c1, c2, s1, s2, e1, e2, r1, r2, w1, w2 = unpack('<Hc0ddddddddddd', update)
+  local name, seq, c1, c2, s1, s2, e1, e2, r1, r2, w1, w2, jobs = unpack('<Hc0ddddddddddd', update)
   local own, others = {id = id, seq = 0}, {}
   for _, l in ipairs(a.leases) do
     local age = math.abs(wall - l.renewed)
@@ -53,17 +71,35 @@ local function applyUpdate(a, update)
       others[#others + 1] = l
     end
   end
-  if seq > own.seq then a.spent, a.estimated = plus(a.spent, {s1, s2}), plus(a.estimated, {e1, e2}) end
+  a.leases = others
+  if seq > own.seq then
+    local b1, b2, d1, d2, polled = unpack('<ddddB', update, jobs)
+    a.spent, a.estimated = plus(a.spent, {s1, s2}), plus(a.estimated, {e1, e2})
+    updateJobs(a, {b1, b2}, {d1, d2}, polled == 1)
+  end
   if seq >= own.seq then own.seq, own.reserved, own.waiting = seq, {r1, r2}, {w1, w2} end
   own.renewed = wall
-  a.leases, a.own, a.superseded, a.givenName, a.givenCap = others, own, own.seq > seq, name, {c1, c2}
+  a.own, a.superseded, a.givenName, a.givenCap = own, own.seq > seq, name, {c1, c2}
+end
+
+-- alive reports whether an instance still subscribes to its channel, as a frozen process does.
+local function alive(instance)
+  local channel = sub(KEYS[1], 1, -#'spending' - 1) .. string.format('fleet:%08x%08x', unpack('>II', instance))
+  local function listening(command) return (redis.pcall('PUBSUB', command, channel)[2] or 0) > 0 end
+  return listening('NUMSUB') or listening('SHARDNUMSUB')
+end
+
+local function expired(l)
+  local age = math.abs(wall - l.renewed)
+  if l.id == JOBS_ID then return age >= JOBS_TIMEOUT end
+  return age >= LEASE_TIMEOUT and (age >= FROZEN_TIMEOUT or empty(l.reserved) or not alive(l.id))
 end
 
 local function balance(a)
-  local b = {spent = a.spent, estimated = a.estimated, reserved = a.own and a.own.reserved or ZERO, waiting = ZERO}
+  local b = {spent = a.spent, estimated = a.estimated, reserved = a.own and a.own.reserved or ZERO, waiting = ZERO, lapsed = ZERO}
   for _, l in ipairs(a.leases) do
-    if math.abs(wall - l.renewed) >= LEASE_TIMEOUT then
-      b.spent, b.estimated = plus(b.spent, l.reserved), plus(b.estimated, l.reserved)
+    if expired(l) then
+      b.spent, b.estimated, b.lapsed = plus(b.spent, l.reserved), plus(b.estimated, l.reserved), plus(b.lapsed, l.reserved)
     else
       b.reserved, b.waiting = plus(b.reserved, l.reserved), plus(b.waiting, l.waiting)
     end
@@ -101,15 +137,15 @@ end
 
 local reply = {}
 for i, a in ipairs(accounts) do
-  if a.own and not (a.name == '' and empty(a.spent) and empty(a.own.reserved)) then
+  if a.own and not (a.name == '' and empty(a.spent) and empty(a.own.reserved) and #a.leases == 0) then
     a.name, a.leases[#a.leases + 1] = a.givenName, a.own
     if not empty(a.givenCap) then a.cap = a.givenCap end
     save(KEYS[i + 1], a)
   end
   local b = a.balance
   reply[3 * i - 2], reply[3 * i - 1] = a.problem or '', a.name
-  reply[3 * i] = pack('<dddddddddd', a.cap[1], a.cap[2], b.spent[1], b.spent[2], b.estimated[1], b.estimated[2],
-    b.reserved[1], b.reserved[2], b.waiting[1], b.waiting[2])
+  reply[3 * i] = pack('<dddddddddddd', a.cap[1], a.cap[2], b.spent[1], b.spent[2], b.estimated[1], b.estimated[2],
+    b.reserved[1], b.reserved[2], b.waiting[1], b.waiting[2], b.lapsed[1], b.lapsed[2])
 end
 reply[#reply + 1] = table.concat(granted)
 return reply

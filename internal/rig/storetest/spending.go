@@ -23,6 +23,12 @@ func BudgetUpdate(name string, seq uint64, spent, reserved int64) store.BudgetUp
 	return store.BudgetUpdate{Record: store.BudgetRecord(name, store.AllTime), Name: name, Seq: seq, Spent: tokens(spent), Reserved: tokens(reserved)}
 }
 
+func jobsUpdate(seq uint64, spent int64, jobs store.JobsUpdate) store.BudgetUpdate {
+	u := BudgetUpdate("a", seq, spent, 0)
+	u.Jobs = jobs
+	return u
+}
+
 // reservation asks for tokens under a cap on each of the first updates.
 func reservation(least, most int64, caps ...int64) store.Reservation {
 	w := store.Reservation{Min: tokens(least), Max: tokens(most)}
@@ -92,6 +98,56 @@ var spendingChecks = []check{
 		w.syncBudget(1, BudgetUpdate("a", 2, 9, 0))
 		w.hasSums("a", 9, 0, 0)
 	}},
+	{"a frozen instance's lease lasts longer", func(w *world) {
+		if _, inProcess := w.open().(*memstore.Store); inProcess {
+			w.Skip("no instance of one process is frozen without the others")
+		}
+		w.syncBudget(w.join().id, BudgetUpdate("a", 1, 0, 40))
+		w.Advance(store.FrozenTimeout - time.Millisecond)
+		w.hasSums("a", 0, 0, 40)
+		w.Advance(time.Millisecond)
+		w.hasSums("a", 40, 40, 0)
+	}},
+	{"any instance renews and settles the lease of jobs", func(w *world) {
+		started := jobsUpdate(1, 0, store.JobsUpdate{Started: tokens(70)})
+		w.syncBudget(1, started)
+		w.syncBudget(1, started)
+		w.Advance(store.JobsTimeout - time.Millisecond)
+		w.hasSums("a", 0, 0, 70)
+		w.Advance(time.Millisecond)
+		w.hasSums("a", 70, 70, 0)
+		w.syncBudget(2, jobsUpdate(1, 0, store.JobsUpdate{Polled: true}))
+		w.hasSums("a", 0, 0, 70)
+		w.syncBudget(3, jobsUpdate(1, 4, store.JobsUpdate{Ended: tokens(30)}))
+		w.hasSums("a", 4, 0, 40)
+
+		w.Advance(8 * time.Hour)
+		w.syncBudget(4, jobsUpdate(1, 0, store.JobsUpdate{Started: tokens(10)}))
+		w.hasSums("a", 44, 40, 10)
+		w.syncBudget(4, jobsUpdate(2, 5, store.JobsUpdate{Ended: tokens(40)}))
+		w.syncBudget(4, jobsUpdate(3, 1, store.JobsUpdate{Ended: tokens(10)}))
+		w.hasSums("a", 10, 0, 0)
+		w.syncBudget(4, jobsUpdate(4, 0, store.JobsUpdate{Ended: tokens(99)}))
+		w.hasSums("a", 10, 0, 0)
+	}},
+	{"a note is taken once", func(w *world) {
+		read := func(take bool) string {
+			note, err := w.open().Note(w.Context(), 7, take)
+			assert.NoError(w, err)
+			return string(note)
+		}
+		assert.Empty(w, read(true))
+		require.NoError(w, w.open().PutNote(w.Context(), 7, []byte("old")))
+		require.NoError(w, w.open().PutNote(w.Context(), 7, []byte("text")))
+		require.NoError(w, w.open().DeleteNotes(w.Context(), time.Unix(0, 0)))
+		assert.Equal(w, []string{"text", "text", "", ""}, []string{read(false), read(true), read(true), read(false)})
+		assert.Empty(w, w.records())
+	}},
+	{"the store tells its time", func(w *world) {
+		now, err := w.open().Time(w.Context())
+		require.NoError(w, err)
+		assert.WithinDuration(w, Start, now, 0)
+	}},
 	{"spending outlasts its leases and pruning", func(w *world) {
 		w.syncBudget(1, BudgetUpdate("a", 1, 2, 40))
 		w.Advance(60 * 24 * time.Hour)
@@ -122,7 +178,7 @@ var spendingChecks = []check{
 		require.NoError(w, err)
 		assert.Equal(w, []store.Balance{{Name: name, Spent: tokens(3)}}, b)
 		for range 2 {
-			require.NoError(w, w.open().DeleteRecord(w.Context(), e.Record))
+			require.NoError(w, w.open().DeleteRecords(w.Context(), store.BudgetRecord("none", store.AllTime), e.Record))
 		}
 		assert.Empty(w, w.records())
 		w.hasSums(name, 0, 0, 0)
@@ -174,6 +230,7 @@ func randomRequest(rng *rand.Rand, step uint64) *store.BudgetRequest {
 	for _, name := range rng.Perm(3)[rng.IntN(3):] {
 		e := BudgetUpdate(fmt.Sprint(name, "/", step/50), 1+step/4+rng.Uint64N(3), 0, 0)
 		e.Cap, e.Spent, e.Estimated, e.Reserved, e.Waiting = amount(9), amount(20), amount(5), amount(30), amount(9)
+		e.Jobs = store.JobsUpdate{Started: amount(9), Ended: amount(9), Polled: rng.IntN(4) == 0}
 		s.Updates = append(s.Updates, e)
 	}
 	for range 1 + rng.IntN(3) {
@@ -234,5 +291,5 @@ func CheckUnusableSpending(t *testing.T, s store.Store, cause error, unchanged f
 	assert.ErrorIs(t, err, cause)
 	unchanged()
 
-	assert.Equal(t, errors.Is(cause, store.ErrDamaged), s.DeleteRecord(t.Context(), budget) == nil, "only damage can be deleted")
+	assert.Equal(t, errors.Is(cause, store.ErrDamaged), s.DeleteRecords(t.Context(), budget) == nil, "only damage can be deleted")
 }

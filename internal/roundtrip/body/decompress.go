@@ -35,10 +35,22 @@ func decoder(h http.Header) (open Decoder, compressed bool) {
 	return decoders[encoding], encoding != "" && encoding != "identity"
 }
 
-// Unreadable reports whether a body is compressed in a way that has no decoder.
-func Unreadable(h http.Header) bool {
-	open, compressed := decoder(h)
-	return compressed && open == nil
+// IsCompressed reports whether a body with these headers is.
+func IsCompressed(h http.Header) bool {
+	_, compressed := decoder(h)
+	return compressed
+}
+
+// CanDecodeAll reports whether there is a decoder for each encoding that an Accept-Encoding allows.
+func CanDecodeAll(accepted []string) bool {
+	for entry := range strings.SplitSeq(strings.Join(accepted, ","), ",") {
+		name, _, _ := strings.Cut(entry, ";")
+		name = strings.ToLower(strings.TrimSpace(name))
+		if name != "" && name != "identity" && decoders[name] == nil {
+			return false
+		}
+	}
+	return true
 }
 
 // A compression describes a request's compressed body.

@@ -5,6 +5,9 @@
 // instance reports its reservations as one total, at least once a second. So a message that
 // is lost or repeated cannot leak or double a reservation, and when an instance dies, its
 // lease expires and its reservations count as spent.
+//
+// Background jobs outlast the instances that start them, so their reservations move to one
+// lease that all instances share. Older releases take it for that of a dead instance.
 package accounting
 
 import (
@@ -21,6 +24,9 @@ type Account struct {
 	Leases           []Lease
 
 	Err error // why it could not be read
+
+	// Alive reports whether an instance's process still exists. It is nil if the store cannot tell.
+	Alive func(store.ID) bool
 }
 
 // A Lease holds the latest update that an [Account] has had from one instance.
@@ -63,7 +69,7 @@ func Sync(accounts []Account, req *store.BudgetRequest, now store.Time) store.Bu
 
 	for i := range accounts {
 		a, u := &accounts[i], &req.Updates[i]
-		unused := a.Name == "" && a.Spent == zero && own[i].Reserved == zero
+		unused := a.Name == "" && a.Spent == zero && own[i].Reserved == zero && len(a.Leases) == 0
 		if a.Err != nil || unused {
 			continue
 		}
@@ -94,12 +100,41 @@ func (a *Account) update(id store.ID, u *store.BudgetUpdate, now store.Time) Lea
 	})
 	if u.Seq > own.Seq {
 		a.Spent, a.Estimated = a.Spent.Plus(u.Spent), a.Estimated.Plus(u.Estimated)
+		a.updateJobs(&u.Jobs, now)
 	}
 	if u.Seq >= own.Seq {
 		own.Seq, own.Reserved, own.Waiting = u.Seq, u.Reserved, u.Waiting
 	}
 	own.Renewed = now
 	return own
+}
+
+func (a *Account) updateJobs(u *store.JobsUpdate, now store.Time) {
+	if *u == (store.JobsUpdate{}) {
+		return
+	}
+	held := u.Started
+	if i := slices.IndexFunc(a.Leases, func(l Lease) bool { return l.ID == store.JobsID }); i >= 0 {
+		held = held.Plus(a.Leases[i].Reserved)
+		a.Leases = slices.Delete(a.Leases, i, i+1)
+	}
+	// What the lease lacks became spending when it was deleted, unless the budget was reset since.
+	estimated := a.Estimated.Minus(u.Ended.Minus(held))
+	a.Spent, a.Estimated = a.Spent.Minus(a.Estimated.Minus(estimated)), estimated
+	if held = held.Minus(u.Ended); held != zero {
+		a.Leases = append(a.Leases, Lease{ID: store.JobsID, Renewed: now, Reserved: held})
+	}
+}
+
+func (a *Account) expired(l *Lease, now store.Time) bool {
+	switch age := now.Sub(l.Renewed).Abs(); {
+	case l.ID == store.JobsID:
+		return age >= store.JobsTimeout
+	case age < store.LeaseTimeout:
+		return false
+	default:
+		return age >= store.FrozenTimeout || l.Reserved == zero || a.Alive == nil || !a.Alive(l.ID)
+	}
 }
 
 // Balance sums up the account.
@@ -109,8 +144,8 @@ func (a *Account) Balance(now store.Time) store.Balance {
 	}
 	b := store.Balance{Name: a.Name, Cap: a.Cap, Spent: a.Spent, Estimated: a.Estimated}
 	for _, l := range a.Leases {
-		if now.Sub(l.Renewed).Abs() >= store.LeaseTimeout {
-			b.Spent, b.Estimated = b.Spent.Plus(l.Reserved), b.Estimated.Plus(l.Reserved)
+		if a.expired(&l, now) {
+			b.Spent, b.Estimated, b.Lapsed = b.Spent.Plus(l.Reserved), b.Estimated.Plus(l.Reserved), b.Lapsed.Plus(l.Reserved)
 		} else {
 			b.Reserved, b.Waiting = b.Reserved.Plus(l.Reserved), b.Waiting.Plus(l.Waiting)
 		}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/store/accounting"
@@ -19,17 +20,17 @@ func (s *Store) SyncBudgets(ctx context.Context, req *store.BudgetRequest) (res 
 		accounts, records := make([]accounting.Account, len(req.Updates)), make([]record, len(req.Updates))
 		for i := range accounts {
 			a := &accounts[i]
+			a.Alive = s.alive
 			records[i], a.Err = sd.load(req.Updates[i].Record, budgetMagic, func(body []byte) error { return decodeAccount(body, a) })
 		}
 		res = accounting.Sync(accounts, req, s.wall())
+		bodies := make([][]byte, len(accounts))
 		for i := range accounts {
 			if a := &accounts[i]; a.Err == nil && a.Name != "" {
-				if err := sd.save(&records[i], encodeAccount(a)); err != nil {
-					return err
-				}
+				bodies[i] = encodeAccount(a)
 			}
 		}
-		return nil
+		return sd.saveAll(records, bodies)
 	})
 	return res, err
 }
@@ -37,9 +38,13 @@ func (s *Store) SyncBudgets(ctx context.Context, req *store.BudgetRequest) (res 
 // Balances implements [store.Spending].
 func (s *Store) Balances(ctx context.Context, budgets []store.RecordName) ([]store.Balance, error) {
 	balances := make([]store.Balance, len(budgets))
+	reader, alive := &viewer{dir: s.spending.dir}, remember(s.alive)
 	for i, name := range budgets {
-		var a accounting.Account
-		a.Err = s.spending.view(ctx, name, budgetMagic, func(body []byte) error { return decodeAccount(body, &a) })
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		a := accounting.Account{Alive: alive}
+		a.Err = reader.spending(ctx, name, budgetMagic, func(body []byte) error { return decodeAccount(body, &a) })
 		balances[i] = a.Balance(s.wall())
 	}
 	return balances, ctx.Err()
@@ -64,7 +69,8 @@ func (s *Store) AddUsage(ctx context.Context, name store.RecordName, rows []stor
 // Usage implements [store.Spending].
 func (s *Store) Usage(ctx context.Context, name store.RecordName) ([]store.UsageRow, error) {
 	day := accounting.Day{}
-	err := s.spending.view(ctx, name, usageMagic, func(body []byte) error { return decodeDay(body, day) })
+	reader := &viewer{dir: s.spending.dir}
+	err := reader.spending(ctx, name, usageMagic, func(body []byte) error { return decodeDay(body, day) })
 	if err != nil {
 		return nil, err
 	}
@@ -86,20 +92,18 @@ func (s *Store) ListRecords(context.Context) (names []store.RecordName, err erro
 	return names, unlessMissing(err)
 }
 
-// DeleteRecord implements [store.Spending].
-func (s *Store) DeleteRecord(ctx context.Context, name store.RecordName) error {
-	sd, magic := &s.spending, budgetMagic
-	if name.IsUsage() {
-		magic = usageMagic
-	}
-	return sd.locked(ctx, func() error {
-		r, err := sd.load(name, magic, func([]byte) error { return nil })
-		if errors.Is(err, store.ErrNewerFormat) {
-			return err
+// DeleteRecords implements [store.Spending].
+func (s *Store) DeleteRecords(ctx context.Context, names ...store.RecordName) error {
+	return s.spending.locked(ctx, func() (err error) {
+		for _, name := range names {
+			err = errors.Join(err, s.spending.delete(name))
 		}
-		return unlessMissing(os.Remove(r.path))
+		return err
 	})
 }
+
+// Time implements [store.Spending].
+func (s *Store) Time(context.Context) (time.Time, error) { return time.UnixMicro(int64(s.wall())), nil }
 
 func unlessMissing(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {

@@ -1,6 +1,7 @@
 package filestore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,9 @@ const (
 
 	// syncAfter is how much spending a power cut can lose.
 	syncAfter = time.Second
+
+	// syncsAtOnce is how many files one request syncs side by side.
+	syncsAtOnce = 32
 )
 
 // A spendingDir is the folder of the records of budgets and usage. It has a lock of its own,
@@ -68,17 +72,28 @@ func (sd *spendingDir) load(name store.RecordName, magic string, decode func([]b
 	return r, describeDamage(r.path, err)
 }
 
-// view is load for a reader, which takes no lock.
-func (sd *spendingDir) view(ctx context.Context, name store.RecordName, magic string, decode func([]byte) error) error {
-	if sd.dir == "" {
+// spending is [spendingDir.load] for a reader, which takes no lock.
+func (v *viewer) spending(ctx context.Context, name store.RecordName, magic string, decode func([]byte) error) error {
+	if v.dir == "" {
 		return nil
 	}
-	reader := viewer{dir: sd.dir}
-	body, err := reader.record(ctx, string(name), magic)
+	body, err := v.record(ctx, string(name), magic)
 	if err == nil {
 		err = decode(body)
 	}
-	return describeDamage(sd.dir.path(string(name)), unlessMissing(err))
+	return describeDamage(v.dir.path(string(name)), unlessMissing(err))
+}
+
+func (sd *spendingDir) delete(name store.RecordName) error {
+	magic := budgetMagic
+	if name.IsUsage() {
+		magic = usageMagic
+	}
+	r, err := sd.load(name, magic, func([]byte) error { return nil })
+	if errors.Is(err, store.ErrNewerFormat) {
+		return err
+	}
+	return unlessMissing(os.Remove(r.path))
 }
 
 func describeDamage(path string, err error) error {
@@ -88,39 +103,74 @@ func describeDamage(path string, err error) error {
 	return err
 }
 
-// save replaces the record that was loaded. The new body follows room for the header in b.
-func (sd *spendingDir) save(r *record, b []byte) (err error) {
-	if r.end == 0 {
-		err = sd.create(r, b)
-	} else {
-		r.file, err = openFile(r.path, os.O_RDWR)
-		if err == nil {
-			err = r.overwrite(b)
+// saveAll saves each record whose body is not nil. Those that wait for the disk do so side by
+// side, since one request may make thousands.
+func (sd *spendingDir) saveAll(records []record, bodies [][]byte) error {
+	var syncing sync.WaitGroup
+	errs, turns := make([]error, len(records)), make(chan struct{}, syncsAtOnce)
+	for i, b := range bodies {
+		switch r := &records[i]; {
+		case b == nil:
+		case r.fitsInPlace(b):
+			errs[i] = sd.save(r, b)
+		default:
+			turns <- struct{}{}
+			syncing.Go(func() {
+				errs[i] = sd.save(r, b)
+				<-turns
+			})
 		}
 	}
-	r.close()
-	if err != nil {
-		return unwritable(err)
-	}
-	if r.magic == budgetMagic { // usage is not worth keeping every user's disk busy
-		sd.syncSoon(r.path)
-	}
-	return nil
+	syncing.Wait()
+	return cmp.Or(errs...)
 }
 
-// create syncs a new file before it gets its name. A power cut could otherwise leave it
-// empty, which is damage.
-func (sd *spendingDir) create(r *record, b []byte) error {
-	path := r.path
+// fitsInPlace reports whether a record can be changed by one write to its first page. Writes
+// to several pages may reach the disk in any order, so a power cut could tear them.
+func (r *record) fitsInPlace(b []byte) bool { return r.end > 0 && len(b) <= pageSize }
+
+// save replaces the record that was loaded. The new body follows room for the header in b.
+func (sd *spendingDir) save(r *record, b []byte) error {
+	if !r.fitsInPlace(b) {
+		err := sd.replace(r.path, r.magic, b)
+		if err == nil || r.end == 0 {
+			return describeWrite(err)
+		}
+		// Windows replaces no file that a reader has open. The write below is still safe from a kill.
+	}
+	var err error
+	r.file, err = openFile(r.path, os.O_RDWR)
+	if err == nil {
+		err = r.overwrite(b)
+	}
+	r.close()
+	if err == nil && r.magic == budgetMagic { // usage is not worth keeping every user's disk busy
+		sd.syncSoon(r.path)
+	}
+	return describeWrite(err)
+}
+
+func describeWrite(err error) error {
+	if err == nil {
+		return nil
+	}
+	return unwritable(err)
+}
+
+// replace writes a new file, and syncs it before it gets its name. A power cut then leaves
+// either it or the old one, whole.
+func (sd *spendingDir) replace(path, magic string, b []byte) error {
 	err := os.Mkdir(string(sd.dir), dirMode)
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	r.file, err = openDraft(path)
+	draft := record{magic: magic}
+	draft.file, err = openDraft(path)
 	if err != nil {
 		return err
 	}
-	r.file, err = commitDraft(&r.file, path, errors.Join(r.overwrite(b), syncFile(r.path, os.O_RDWR)))
+	named, err := commitDraft(&draft.file, path, errors.Join(draft.overwrite(b), syncFile(draft.path, os.O_RDWR)))
+	named.close()
 	sd.syncSoon(string(sd.dir))
 	sd.syncSoon(string(sd.lock.dir))
 	return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/store/accounting"
@@ -13,6 +14,12 @@ import (
 type spending struct {
 	accounts map[store.RecordName]accounting.Account
 	days     map[store.RecordName]accounting.Day
+	notes    map[store.NoteKey]note
+}
+
+type note struct {
+	text []byte
+	put  store.Time
 }
 
 // SyncBudgets implements [store.Spending].
@@ -76,11 +83,46 @@ func (s *Store) ListRecords(context.Context) ([]store.RecordName, error) {
 	return slices.AppendSeq(slices.Collect(maps.Keys(s.accounts)), maps.Keys(s.days)), nil
 }
 
-// DeleteRecord implements [store.Spending].
-func (s *Store) DeleteRecord(_ context.Context, name store.RecordName) error {
+// DeleteRecords implements [store.Spending].
+func (s *Store) DeleteRecords(_ context.Context, names ...store.RecordName) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.accounts, name)
-	delete(s.days, name)
+	for _, name := range names {
+		delete(s.accounts, name)
+		delete(s.days, name)
+	}
+	return nil
+}
+
+// Time implements [store.Spending].
+func (s *Store) Time(context.Context) (time.Time, error) { return time.UnixMicro(int64(s.wall())), nil }
+
+// PutNote implements [store.Spending].
+func (s *Store) PutNote(_ context.Context, key store.NoteKey, text []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.notes == nil {
+		s.notes = make(map[store.NoteKey]note)
+	}
+	s.notes[key] = note{slices.Clone(text), s.wall()}
+	return nil
+}
+
+// Note implements [store.Spending].
+func (s *Store) Note(_ context.Context, key store.NoteKey, take bool) ([]byte, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.notes[key]
+	if take {
+		delete(s.notes, key)
+	}
+	return slices.Clone(n.text), nil
+}
+
+// DeleteNotes implements [store.Spending].
+func (s *Store) DeleteNotes(_ context.Context, before time.Time) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.notes, func(_ store.NoteKey, n note) bool { return n.put < store.At(before) })
 	return nil
 }
