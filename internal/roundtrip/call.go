@@ -68,6 +68,9 @@ func (c *call) prepare() (*router, error) {
 		} else {
 			c.about = r.read(c.req, text, c.engine.Policy.Identify)
 		}
+		if c.about.API != dialect.Other {
+			c.ask.Prefixes = dialect.ReadPrefixes(text)
+		}
 		// A CRC takes half the time of a hash, and will do to tell a few requests apart.
 		c.fingerprint = uint64(crc32.Checksum(text, castagnoli)) ^ maphash.String(fingerprintSeed, req.URL.Path)
 	})
