@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
+	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
@@ -147,7 +148,11 @@ func (k *checkup) checkStore(ctx context.Context) []coordinator.PoolStatus {
 		return nil
 	}
 	defer c.Close()
-	k.Store.Name = opaque.Of[*engine.Engine](c).Config.Store.String()
+	shared := opaque.Of[*engine.Engine](c).Config.Store
+	k.Store.Name = shared.String()
+	if warner, ok := shared.(store.Warner); ok {
+		k.addError(warner.Warning())
+	}
 
 	var status coordinator.Status
 	err = c.Register(ctx)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -164,6 +165,21 @@ func TestDoctorFindsADamagedBudget(t *testing.T) {
 	require.Len(t, records, 1)
 	require.NoError(t, os.WriteFile(records[0], []byte("junk"), 0o600))
 	assert.Regexp(t, `^\[a budget's calls are refused: .*damaged\]$`, ailing(t).Problems)
+}
+
+func TestDoctorFindsAnotherUserOnTheVolume(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("on Windows all users share the directory itself")
+	}
+	volume := t.TempDir()
+	require.NoError(t, os.Chmod(volume, 0o777))
+	t.Setenv("PI_COORDINATOR_PATH", volume)
+	assert.Contains(t, output(t, "doctor"), "No problems found.")
+
+	require.NoError(t, os.Mkdir(filepath.Join(volume, "paceline-54321"), 0o700))
+	found := ailing(t)
+	assert.True(t, found.Store.Usable)
+	assert.Regexp(t, `^\[.* the state of user 54321, .* as one user, or set PI_COORDINATOR_URL .*\]$`, found.Problems)
 }
 
 func TestDoctorWithAnUnusableStore(t *testing.T) {

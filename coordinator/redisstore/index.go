@@ -12,8 +12,18 @@ import (
 
 // Latest implements [store.Store].
 func (s *redisStore) Latest(ctx context.Context, query store.Identity) (store.Fleet, *store.Pool, error) {
+	return s.latest(ctx, query, true)
+}
+
+// LatestPool implements [store.Store].
+func (s *redisStore) LatestPool(ctx context.Context, query store.Identity) (*store.Pool, error) {
+	_, pool, err := s.latest(ctx, query, false)
+	return pool, err
+}
+
+func (s *redisStore) latest(ctx context.Context, query store.Identity, withFleet bool) (store.Fleet, *store.Pool, error) {
 	count := 0
-	snapshot, err := s.read(ctx, func(id store.Identity) bool {
+	snapshot, err := s.read(ctx, withFleet, func(id store.Identity) bool {
 		count++
 		return id.Matches(query)
 	}, raw(query.QueryKey()), store.IndexLifetime.Milliseconds())

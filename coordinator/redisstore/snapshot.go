@@ -16,13 +16,14 @@ import (
 // Snapshot implements [store.Store]. It reads the pools a moment after the
 // fleet, and leaves out what is damaged.
 func (s *redisStore) Snapshot(ctx context.Context, keep func(store.Identity) bool) (store.Snapshot, error) {
-	return s.read(ctx, keep)
+	return s.read(ctx, true, keep)
 }
 
 // read returns a snapshot. Given the arguments of a query for snapshot.lua, it may read
 // only the pool that the index names.
-func (s *redisStore) read(ctx context.Context, keep func(store.Identity) bool, query ...any) (store.Snapshot, error) {
-	reply, err := lists(s.run(ctx, snapshotScript, []string{s.keys.fleet, s.keys.pools, s.keys.index}, query...))
+func (s *redisStore) read(ctx context.Context, withFleet bool, keep func(store.Identity) bool, query ...any) (store.Snapshot, error) {
+	args := append([]any{withFleet}, query...)
+	reply, err := lists(s.run(ctx, snapshotScript, []string{s.keys.fleet, s.keys.pools, s.keys.index}, args...))
 	if err != nil {
 		return store.Snapshot{}, err
 	}
@@ -68,7 +69,7 @@ func (s *redisStore) read(ctx context.Context, keep func(store.Identity) bool, q
 	}
 	indexed := len(reply) > 4
 	if indexed && len(snapshot.Pools) < len(pools) {
-		return s.read(ctx, keep) // the index is wrong
+		return s.read(ctx, withFleet, keep) // the index is wrong
 	}
 	return snapshot, nil
 }

@@ -92,8 +92,15 @@ func (e *Engine) heartbeat() {
 	e.tidy()
 }
 
-// tidy prunes the store. Calls may be waiting for this goroutine, so it must be brief.
+// tidy prunes the store, and passes on its warning. Calls may be waiting for this
+// goroutine, so it must be brief.
 func (e *Engine) tidy() {
+	if err := e.session.newWarning(); err != nil {
+		e.mu.Lock()
+		e.warnLocked("paceline: limits are not shared with all programs that use this state", "error", err)
+		e.unlock()
+	}
+
 	ctx, cancel := context.WithTimeout(e.ctx, min(e.Config.LockTimeout, time.Second))
 	defer cancel()
 	if err := e.session.current().Prune(ctx); err != nil {

@@ -39,6 +39,7 @@ type session struct {
 	prober sync.WaitGroup
 
 	lostWarning, damageWarning rate.Sometimes
+	warned                     bool // see newWarning
 
 	mu         sync.Mutex
 	models     []string
@@ -141,6 +142,16 @@ func (s *session) current() store.Store {
 		return s.fallback
 	}
 	return s.config.Store
+}
+
+// newWarning returns the store's warning, the first time that it has one. Only the
+// engine's goroutine calls it.
+func (s *session) newWarning() (err error) {
+	if warner, ok := s.config.Store.(store.Warner); ok && !s.warned {
+		err = warner.Warning()
+		s.warned = err != nil
+	}
+	return err
 }
 
 // clock returns about what a new pool's clock in the store would read.

@@ -54,6 +54,10 @@ type Store interface {
 	// It changes nothing unless an instance has joined through this Store.
 	Latest(ctx context.Context, query Identity) (Fleet, *Pool, error)
 
+	// LatestPool is Latest without the fleet, and so without the pool's Rows. It probes
+	// no instance, which is most of what Latest costs in a large fleet.
+	LatestPool(ctx context.Context, query Identity) (*Pool, error)
+
 	// Prune deletes what is left of dead instances and idle pools. Every instance calls
 	// it after its first round and at each heartbeat, so it should usually cost little.
 	Prune(ctx context.Context) error
@@ -68,6 +72,12 @@ type Store interface {
 
 	// String says where the state is, without any password.
 	String() string
+}
+
+// A Warner is a [Store] that can work, and yet not do what its user probably meant.
+type Warner interface {
+	// Warning says what is amiss and names the remedy, or returns nil. It changes nothing.
+	Warning() error
 }
 
 var (

@@ -5,11 +5,14 @@ package faults
 import (
 	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/gofrs/flock"
+	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -70,6 +73,44 @@ func TestKillsUnderLoad(t *testing.T) {
 		f.await(func() bool { return f.llm.Stats().InFlight == 0 }, func() string { return "the calls of the dead to end" })
 		f.keepsToCap(limit, heir)
 	})
+}
+
+// These are programs that make one call and exit without Close, as from a shell.
+func TestShortLivedProcessesLeaveLittleBehind(t *testing.T) {
+	t.Parallel()
+	onEachStore(t, setup{}, func(t *testing.T, f *fleet) {
+		t.Helper()
+		f.answerAfter(time.Millisecond)
+		run := func() {
+			w := f.start("once")
+			w.call(1)
+			w.await("done", 1)
+			w.kill()
+		}
+		for range 20 {
+			run()
+		}
+		for range 2 { // Redis takes two sweeps to be sure of a death
+			time.Sleep(aWhile)
+			run()
+		}
+		assert.LessOrEqual(t, traces(t, f), 2*2, "two for each of the last two")
+	})
+}
+
+// traces counts the files, or the fields on Redis, that belong to single instances.
+func traces(t *testing.T, f *fleet) int {
+	t.Helper()
+	if f.URL == "" {
+		files, err := filepath.Glob(filepath.Join(f.Path, "*.[is]*"))
+		require.NoError(t, err)
+		return len(files)
+	}
+	client := redis.NewClient(&redis.Options{Addr: strings.TrimPrefix(f.URL, "redis://")})
+	defer client.Close()
+	fields, err := client.HKeys(t.Context(), "{paceline}:fleet").Result()
+	require.NoError(t, err)
+	return len(slices.DeleteFunc(fields, func(field string) bool { return !strings.Contains(field, ":") }))
 }
 
 // withLock runs do while no worker is in the middle of a step on a directory.

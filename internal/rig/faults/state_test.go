@@ -191,6 +191,17 @@ func TestAVolumeThatAllCanWriteToIsShared(t *testing.T) {
 	f.keepsToCap(3, f.start("one"), f.start("another"))
 }
 
+func TestAnotherUserOnTheVolumeDrawsOneWarning(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, setup{Total: 3, Heartbeat: 20 * time.Millisecond})
+	require.NoError(t, os.MkdirAll(filepath.Join(f.Path, "paceline-54321"), 0o700))
+	require.NoError(t, os.Chmod(f.Path, 0o777))
+	w := f.start("w")
+	w.take(1)
+	time.Sleep(10 * f.Heartbeat)
+	w.warnedOnce("user 54321")
+}
+
 // dropPrivileges has the workers run as an ordinary user, who owns the directory.
 func dropPrivileges(f *fleet) {
 	if f.Unprivileged = true; os.Geteuid() != 0 {

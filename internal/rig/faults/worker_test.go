@@ -32,7 +32,7 @@ import (
 
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "8") // most of these tests only wait; the command line still wins
-	os.Exit(testproc.Main(m, map[string]func(*testproc.Child) error{"worker": work, "soak": soak, "spendAll": spendAll, "cancelMany": cancelMany}))
+	os.Exit(testproc.Main(m, map[string]func(*testproc.Child) error{"worker": work, "caller": callInALoop, "soak": soak, "spendAll": spendAll, "cancelMany": cancelMany}))
 }
 
 const (

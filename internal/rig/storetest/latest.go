@@ -40,9 +40,15 @@ func (w *world) latest(s store.Store, query store.Identity) store.Identity {
 	w.Helper()
 	_, p, err := s.Latest(w.Context(), query)
 	require.NoError(w, err)
+	bare, err := s.LatestPool(w.Context(), query)
+	require.NoError(w, err)
 	if p == nil {
+		require.Nil(w, bare)
 		return store.Identity{}
 	}
+	require.Empty(w, bare.Rows)
+	p.Rows = bare.Rows
+	require.Equal(w, p, bare)
 	return p.Identity
 }
 

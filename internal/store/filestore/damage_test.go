@@ -81,7 +81,7 @@ func TestDamagedIndexIsMadeAgain(t *testing.T) {
 			require.NotNil(t, pool)
 			assert.Equal(t, want, pool.Identity)
 		}
-		_, _, indexed := c.lookUp(t.Context(), want)
+		_, _, indexed := c.lookUp(t.Context(), want, c.alive)
 		assert.True(t, indexed)
 	}
 }

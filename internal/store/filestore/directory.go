@@ -25,6 +25,8 @@ const (
 	instanceSuffix = ".instance"
 	socketSuffix   = ".sock"
 	draftSuffix    = ".new" // follows the name that the file will have
+
+	privatePrefix = "paceline-" // is followed by a user's ID
 )
 
 const (
@@ -37,7 +39,7 @@ const (
 var errNoHome = unusable(errors.New("there is no home directory"))
 
 // privateName is that of this user's folder in a directory that others can write to.
-var privateName = "paceline-" + strconv.Itoa(os.Geteuid())
+var privateName = privatePrefix + strconv.Itoa(os.Geteuid())
 
 // A directory is the absolute path of the state, or empty if there is none.
 type directory string
@@ -120,7 +122,7 @@ func unusable(cause error) error {
 // unwritable describes a failed write. A cause that may pass, such as a full disk, does
 // not make the directory unusable: other instances may still be at work in it.
 func unwritable(cause error) error {
-	if errors.Is(cause, fs.ErrPermission) || errors.Is(cause, syscall.EROFS) {
+	if errors.Is(cause, fs.ErrPermission) && denialLasts(cause) || errors.Is(cause, syscall.EROFS) {
 		return unusable(cause)
 	}
 	return fmt.Errorf("cannot write the shared state: %w: %s", cause, elsewhere)

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -192,13 +191,45 @@ func TestVeryLongPath(t *testing.T) {
 	a, b := pair(t, filepath.Join(t.TempDir(), strings.Repeat(strings.Repeat("long ", 40)+"/", 4)))
 	wait := b.result.Wait
 	a.sync(t, 0, 0)
-	if runtime.GOOS == "linux" {
-		assert.Equal(t, ledger.SweepEvery, wait)
-		assert.Equal(t, gpt.Key(), b.awaitWake(t))
-	} else {
-		assert.Equal(t, unwakeablePoll, wait)
-	}
+	assert.Equal(t, ledger.SweepEvery, wait)
+	assert.Equal(t, gpt.Key(), b.awaitWake(t))
 	assert.Equal(t, 1, b.sync(t, 0, 1).Granted)
+}
+
+// This is how systems without /proc reach a socket with a long path.
+func TestALinkShortensALongPath(t *testing.T) {
+	_, b := pair(t, filepath.Join(t.TempDir(), strings.Repeat("long ", 40)))
+	short, release := byLink(b.dir)
+	require.LessOrEqual(t, len(short.path(numbered(store.ID(2), socketSuffix))), maxSocketPath)
+	send(short, []ledger.Wake{{ID: 2, Pool: 7}})
+	assert.EqualValues(t, 7, b.awaitWake(t))
+
+	release()
+	_, err := os.Lstat(string(short))
+	assert.ErrorIs(t, err, fs.ErrNotExist)
+}
+
+func TestWarningNamesOtherUsers(t *testing.T) {
+	for name, mode := range map[string]fs.FileMode{"open to all": 0o777, "mine, and open to a group": 0o770} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			require.NoError(t, os.Chmod(dir, mode))
+			a, _ := pair(t, dir)
+			require.NoError(t, os.Mkdir(filepath.Join(dir, "paceline-backup"), dirMode))
+			require.NoError(t, a.Warning())
+
+			require.NoError(t, os.Mkdir(filepath.Join(dir, "paceline-54321"), dirMode))
+			assert.ErrorContains(t, a.Warning(), "the state of user 54321,")
+		})
+	}
+	t.Run("another's, and open to a group", func(t *testing.T) {
+		dir := t.TempDir()
+		pair(t, dir)
+		if err := errors.Join(os.Chmod(dir, 0o770), os.Chown(dir, nobody, -1), os.Chown(filepath.Join(dir, lockName), nobody, -1)); err != nil {
+			t.Skip("only root can give a directory away:", err)
+		}
+		assert.ErrorContains(t, open(t, Config{Dir: dir}).Warning(), "the state of user 65534,")
+	})
 }
 
 func TestInstanceWithoutSocketPolls(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/gofrs/flock"
 )
@@ -57,6 +58,11 @@ func (f *file) tryLock() (bool, error) {
 	return f.lock.TryLock()
 }
 
+// canQueue is false, so waiters only poll.
+const canQueue = false
+
+func (f *file) waitForLock() error { return errors.ErrUnsupported }
+
 func (f *file) unlock() error { return f.lock.Unlock() }
 
 func (f *file) close() {
@@ -68,11 +74,36 @@ func (f *file) close() {
 
 // These have no Unix owner or mode to go by.
 
+func ownerOf(fs.FileInfo) int                { return os.Geteuid() }
+func othersCanWrite(fs.FileInfo) bool        { return false }
 func isCommunal(fs.FileInfo) bool            { return false }
 func checkPrivate(string, fs.FileInfo) error { return nil }
 
-// canWrite cannot tell from permissions here, only that the directory is there.
+// canWrite cannot tell from permissions here, only whether there is such a directory.
 func canWrite(dir string) error {
-	_, err := os.Stat(dir)
+	info, err := os.Stat(dir)
+	if err == nil && !info.IsDir() {
+		return errors.New("not a directory")
+	}
 	return err
+}
+
+// denialLasts reports whether a denied operation will be denied again. Windows also denies
+// access to a file that a reader or a virus scanner has open for a moment, so this tests
+// whether the file's directory takes a new one.
+func denialLasts(denial error) bool {
+	var path string
+	if e, ok := errors.AsType[*fs.PathError](denial); ok {
+		path = e.Path
+	} else if e, ok := errors.AsType[*os.LinkError](denial); ok {
+		path = e.New
+	} else {
+		return false
+	}
+	probe, err := os.CreateTemp(filepath.Dir(path), "probe-*"+draftSuffix)
+	if err == nil {
+		_ = probe.Close()
+		_ = os.Remove(probe.Name())
+	}
+	return errors.Is(err, fs.ErrPermission)
 }

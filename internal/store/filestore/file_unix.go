@@ -86,6 +86,14 @@ func (f *file) tryLock() (bool, error) {
 	return err == nil, f.fail("lock", err)
 }
 
+// canQueue says that waitForLock works.
+const canQueue = true
+
+func (f *file) waitForLock() error {
+	_, err := uninterrupted(func() (int, error) { return 0, unix.Flock(f.fd, unix.LOCK_EX) })
+	return f.fail("lock", err)
+}
+
 func (f *file) unlock() error { return f.fail("unlock", unix.Flock(f.fd, unix.LOCK_UN)) }
 
 func (f *file) close() {
@@ -95,15 +103,22 @@ func (f *file) close() {
 	}
 }
 
-func isMine(info fs.FileInfo) bool {
-	stat, ok := info.Sys().(*syscall.Stat_t)
-	return !ok || int(stat.Uid) == os.Geteuid()
+func ownerOf(info fs.FileInfo) int {
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		return int(stat.Uid)
+	}
+	return os.Geteuid()
 }
+
+func isMine(info fs.FileInfo) bool { return ownerOf(info) == os.Geteuid() }
+
+const allWrite, groupWrite = 0o002, 0o020
+
+func othersCanWrite(info fs.FileInfo) bool { return info.Mode()&(allWrite|groupWrite) != 0 }
 
 // isCommunal reports whether a directory is open to all users, or is another's and open
 // to a group.
 func isCommunal(info fs.FileInfo) bool {
-	const allWrite, groupWrite = 0o002, 0o020
 	return info.Mode()&allWrite != 0 || info.Mode()&groupWrite != 0 && !isMine(info)
 }
 
@@ -116,6 +131,9 @@ func checkPrivate(dir string, info fs.FileInfo) error {
 	}
 	return nil
 }
+
+// denialLasts reports whether a denied operation will be denied again. Here it always will.
+func denialLasts(error) bool { return true }
 
 func canWrite(dir string) error {
 	// Root has access to directories that the kernel makes up, such as /proc, all the same.

@@ -172,6 +172,7 @@ func (s *Store) repairIndex(ctx context.Context, count int) error {
 			return err
 		})
 		if errors.Is(err, errIndexFull) {
+			x.close()             // Windows removes no open file
 			_ = os.Remove(x.path) // it may be full of garbage
 		}
 		if err != nil {
@@ -183,12 +184,23 @@ func (s *Store) repairIndex(ctx context.Context, count int) error {
 
 // Latest implements [store.Store].
 func (s *Store) Latest(ctx context.Context, query store.Identity) (store.Fleet, *store.Pool, error) {
-	fleet, pool, ok := s.lookUp(ctx, query)
+	return s.latest(ctx, query, s.alive)
+}
+
+// LatestPool implements [store.Store].
+func (s *Store) LatestPool(ctx context.Context, query store.Identity) (*store.Pool, error) {
+	_, pool, err := s.latest(ctx, query, func(store.ID) bool { return false })
+	return pool, err
+}
+
+// latest is Latest with only the instances for which alive is true.
+func (s *Store) latest(ctx context.Context, query store.Identity, alive func(store.ID) bool) (store.Fleet, *store.Pool, error) {
+	fleet, pool, ok := s.lookUp(ctx, query, alive)
 	if ok {
 		return fleet, pool, nil
 	}
 	count := 0
-	snapshot, err := s.Snapshot(ctx, func(id store.Identity) bool {
+	snapshot, err := s.snapshot(ctx, alive, func(id store.Identity) bool {
 		count++
 		return id.Matches(query)
 	})
@@ -199,7 +211,7 @@ func (s *Store) Latest(ctx context.Context, query store.Identity) (store.Fleet, 
 }
 
 // lookUp answers a query from the index, and reports whether it could.
-func (s *Store) lookUp(ctx context.Context, query store.Identity) (_ store.Fleet, _ *store.Pool, ok bool) {
+func (s *Store) lookUp(ctx context.Context, query store.Identity, alive func(store.ID) bool) (_ store.Fleet, _ *store.Pool, ok bool) {
 	x, err := openIndex(s.dir, os.O_RDONLY)
 	if err != nil {
 		return store.Fleet{}, nil, false
@@ -211,7 +223,7 @@ func (s *Store) lookUp(ctx context.Context, query store.Identity) (_ store.Fleet
 	if errors.Join(s.dir.check(), findErr, fleetErr) != nil || wall.Sub(x.repaired).Abs() > store.IndexLifetime {
 		return store.Fleet{}, nil, false
 	}
-	ledger.View(&fleet, wall, s.alive)
+	ledger.View(&fleet, wall, alive)
 	if key == 0 {
 		return fleet, nil, true
 	}

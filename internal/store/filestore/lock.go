@@ -20,13 +20,17 @@ const (
 	shortestNap = 100 * time.Microsecond
 	longestNap  = 20 * time.Millisecond
 
+	// queueAfter is how long a waiter polls before it waits in the kernel.
+	queueAfter = time.Millisecond
+
 	// stuckTimeout replaces the timeout once that has run out, until the lock is
 	// had again. So a stopped holder is waited out once, not on every call.
 	stuckTimeout = 50 * time.Millisecond
 )
 
-// A lock excludes other processes and other goroutines. It polls, because
-// nothing can interrupt a thread that waits in flock.
+// A lock excludes other processes and other goroutines. A waiter polls at first, because
+// nothing can interrupt a thread that waits in flock. But hundreds of polling processes
+// would keep the holder from the CPU, so after a moment it leaves the wait to a goroutine.
 type lock struct {
 	dir     directory
 	path    string
@@ -39,6 +43,7 @@ type lock struct {
 	checked  time.Time
 	checks   uint64 // how often that was done
 	replaced bool
+	queued   <-chan file // from a goroutine that waits for the file's lock; nil if there is none
 }
 
 func newLock(dir directory, name string, timeout, trust time.Duration) *lock {
@@ -105,6 +110,10 @@ func (l *lock) take(ctx context.Context, start time.Time, noWait bool) error {
 			return store.ErrWouldBlock
 		case waited >= l.currentTimeout():
 			return l.timedOut()
+		case canQueue && waited >= queueAfter:
+			if ok, err := l.queue(ctx, min(l.currentTimeout()-waited, checkEvery)); ok || err != nil {
+				return err
+			}
 		default:
 			// Naps grow slowly, or newcomers would starve those who have waited.
 			nap := min(shortestNap+waited/32, longestNap)
@@ -113,6 +122,55 @@ func (l *lock) take(ctx context.Context, start time.Time, noWait bool) error {
 			}
 		}
 	}
+}
+
+// queue waits for up to a time in the kernel's queue, and reports whether it got the lock.
+//
+// One goroutine waits there at most. If it gets the lock while nobody is in queue, it
+// gives it up and ends. So it outlasts the Store only while another process keeps the lock.
+func (l *lock) queue(ctx context.Context, longest time.Duration) (bool, error) {
+	if l.queued == nil {
+		f, err := openFile(l.path, os.O_RDWR)
+		if err != nil {
+			return false, sleep(ctx, longestNap) // polling needs no second descriptor
+		}
+		l.queued = lockInBackground(f)
+	}
+	timer := time.NewTimer(longest)
+	defer timer.Stop()
+	select {
+	case f := <-l.queued:
+		l.queued = nil
+		if _, inPlace := l.file.stat(); !inPlace || !f.open {
+			f.close()
+			return false, sleep(ctx, shortestNap)
+		}
+		l.file.close()
+		l.file = f
+		return true, nil
+	case <-timer.C:
+		return false, nil
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
+
+// lockInBackground locks f and hands it over, or closes it if nobody is receiving just
+// then. It closes the channel in either case.
+func lockInBackground(f file) <-chan file {
+	locked := make(chan file)
+	go func() {
+		defer close(locked)
+		if f.waitForLock() == nil {
+			select {
+			case locked <- f:
+				return
+			default:
+			}
+		}
+		f.close()
+	}()
+	return locked
 }
 
 // open sees to it that the file is open and, if a check is due, in place.
@@ -126,7 +184,7 @@ func (l *lock) open(now time.Time) error {
 	if l.file.open {
 		if _, inPlace := l.file.stat(); !inPlace {
 			l.file.close()
-			l.replaced = true
+			l.replaced, l.queued = true, nil
 		}
 	}
 	if !l.file.open {

@@ -119,6 +119,10 @@ func (d directory) list() ([]os.DirEntry, error) {
 // Snapshot implements [store.Store]. It takes no lock, so each record is whole
 // but they may be of slightly different moments.
 func (s *Store) Snapshot(ctx context.Context, keep func(store.Identity) bool) (store.Snapshot, error) {
+	return s.snapshot(ctx, s.alive, keep)
+}
+
+func (s *Store) snapshot(ctx context.Context, probe func(store.ID) bool, keep func(store.Identity) bool) (store.Snapshot, error) {
 	snapshot := store.Snapshot{Members: make(map[store.ID]store.Member)}
 	entries, err := s.dir.list()
 	if err != nil || len(entries) == 0 {
@@ -129,7 +133,7 @@ func (s *Store) Snapshot(ctx context.Context, keep func(store.Identity) bool) (s
 	if err != nil {
 		return store.Snapshot{}, err
 	}
-	wall, alive := s.wall(), remember(s.alive)
+	wall, alive := s.wall(), remember(probe)
 	ledger.View(&snapshot.Fleet, wall, alive)
 
 	for _, entry := range entries {

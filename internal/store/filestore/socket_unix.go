@@ -4,8 +4,10 @@ package filestore
 
 import (
 	"io/fs"
+	"math/rand/v2"
 	"net"
 	"os"
+	"path/filepath"
 	"runtime"
 	"strconv"
 	"syscall"
@@ -41,8 +43,8 @@ func listen(dir directory, id store.ID, wake func(store.Key)) *listener {
 	name := numbered(id, socketSuffix)
 	l := &listener{path: dir.path(name), done: make(chan struct{})}
 	_ = os.Remove(l.path) // whatever has taken its place
-	short, via := shorten(dir)
-	defer via.close()
+	short, release := shorten(dir)
+	defer release()
 	var err error
 	l.conn, err = net.ListenUnixgram("unixgram", &net.UnixAddr{Name: short.path(name)})
 	if err != nil {
@@ -110,8 +112,8 @@ func send(dir directory, wakes []ledger.Wake) {
 		return
 	}
 	defer unix.Close(socket)
-	short, via := shorten(dir)
-	defer via.close()
+	short, release := shorten(dir)
+	defer release()
 
 	for _, w := range wakes {
 		var message [wakeSize]byte
@@ -122,14 +124,32 @@ func send(dir directory, wakes []ledger.Wake) {
 }
 
 // shorten returns a name for dir that fits in a socket's address, if there is
-// one. The name is good until via is closed.
-func shorten(dir directory) (short directory, via file) {
-	if runtime.GOOS != "linux" || len(dir.path(numbered(store.ID(0), socketSuffix))) <= maxSocketPath {
-		return dir, file{}
+// one. The name is good until release is called.
+func shorten(dir directory) (short directory, release func()) {
+	switch {
+	case len(dir.path(numbered(store.ID(0), socketSuffix))) <= maxSocketPath:
+		return dir, func() {}
+	case runtime.GOOS == "linux":
+		return byDescriptor(dir)
+	default:
+		return byLink(dir)
 	}
+}
+
+// byDescriptor names dir through /proc.
+func byDescriptor(dir directory) (short directory, release func()) {
 	via, err := openFile(dir.path("."), os.O_RDONLY)
 	if err != nil {
-		return dir, file{}
+		return dir, func() {}
 	}
-	return directory("/proc/self/fd/" + strconv.Itoa(via.fd)), via
+	return directory("/proc/self/fd/" + strconv.Itoa(via.fd)), via.close
+}
+
+// byLink names dir through a new symbolic link in the temporary directory.
+func byLink(dir directory) (short directory, release func()) {
+	link := filepath.Join(os.TempDir(), numbered(rand.Uint64(), ""))
+	if os.Symlink(string(dir), link) != nil {
+		return dir, func() {}
+	}
+	return directory(link), func() { _ = os.Remove(link) }
 }

@@ -181,6 +181,17 @@ func (s *Store) Latest(_ context.Context, query store.Identity) (store.Fleet, *s
 	return fleet, p.view(&fleet, wall), nil
 }
 
+// LatestPool implements [store.Store].
+func (s *Store) LatestPool(_ context.Context, query store.Identity) (*store.Pool, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.latest[query.QueryKey()]
+	if p == nil {
+		return nil, nil
+	}
+	return p.view(new(store.Fleet), s.wall()), nil
+}
+
 // viewLocked returns a copy of the fleet as of wall.
 func (s *Store) viewLocked(wall store.Time) store.Fleet {
 	fleet := s.fleet
