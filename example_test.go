@@ -13,6 +13,7 @@ import (
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/pacelinetest"
 	"github.com/paceline-go/paceline/resolver"
 	"github.com/paceline-go/paceline/retry"
 )
@@ -75,6 +76,29 @@ func ExampleTransport_refusal() {
 }
 
 // Background work gives way to other calls, in every process.
+// The first deployment has been deleted, so its calls move to the second.
+func ExampleRoute() {
+	east, west := &pacelinetest.Provider{}, &pacelinetest.Provider{}
+	east.SetOutage(http.StatusNotFound)
+
+	client := &http.Client{Transport: &paceline.Transport{Routes: []paceline.Route{{
+		URL: "https://api.openai.com/v1",
+		Targets: []paceline.Target{ // real targets have a Key, and need no Base
+			{Name: "east", URL: "https://east.test/openai/v1", Base: east},
+			{Name: "west", URL: "https://west.test/openai/v1", Base: west, Model: "my-deployment"},
+		},
+	}}}}
+
+	body := `{"model": "gpt-4o", "messages": [{"role": "user", "content": "Hello"}]}`
+	resp, err := client.Post("https://api.openai.com/v1/chat/completions", "application/json", strings.NewReader(body))
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer resp.Body.Close()
+	fmt.Println(resp.StatusCode, "from", paceline.TargetOf(resp))
+	// Output: 200 from west
+}
+
 func ExampleWithPriority() {
 	client := &http.Client{Transport: &paceline.Transport{}}
 	provider := refusingOnce("rate_limit_exceeded")
