@@ -83,7 +83,7 @@ func (c *call) guardedAttempt(r *retries, permit *engine.Permit, previous *outco
 	if probe := r.guard.Send(); probe != nil {
 		defer probe.Stop()
 	}
-	o := c.attempt(permit, previous, r.guard.Suspect)
+	o := c.billedAttempt(permit, previous, r.guard.Suspect)
 	if o.fault == serversFault {
 		r.guard.Failed(time.Since(permit.Admitted()))
 	}
