@@ -62,7 +62,7 @@ func (c *call) prepare() (*router, error) {
 	}
 	r := c.newRouter()
 	bound := setting.Resolve(t.MaxBuffer, body.DefaultMaxBuffer, math.MaxInt64-1)
-	err := c.payload.Load(req, bound, r != nil, func(text []byte) {
+	err := c.payload.Load(req, bound, r != nil || c.budgetNeedsBody(), func(text []byte) {
 		if r == nil {
 			c.about = dialect.Identify(c.req, text, c.engine.Policy.Identify)
 		} else {
@@ -75,6 +75,10 @@ func (c *call) prepare() (*router, error) {
 		c.fingerprint = uint64(crc32.Checksum(text, castagnoli)) ^ maphash.String(fingerprintSeed, req.URL.Path)
 	})
 	if err != nil {
+		return nil, err
+	}
+
+	if err := c.checkMetered(); err != nil {
 		return nil, err
 	}
 
@@ -148,7 +152,7 @@ func (c *call) request(ctx context.Context, base http.RoundTripper) (_ *http.Req
 	if req.Header == nil {
 		req.Header = make(http.Header, 1)
 	}
-	c.payload.Rewrite(req, c.detour.modelEdit())
+	c.payload.Rewrite(req, c.detour.modelEdit(), c.usageEdit(req))
 	if c.key != "" {
 		req.Header[idempotencyKey] = []string{c.key}
 	}
