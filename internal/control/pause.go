@@ -35,6 +35,8 @@ type Pause struct {
 	Began store.Time `json:"began,omitzero"`
 	// Guessed is set if we chose Until, and not the server.
 	Guessed bool `json:"guessed,omitzero"`
+	// Inferred is set, for reports, if the server named no wait and Until is a quota's reset.
+	Inferred bool `json:"inferred,omitzero"`
 }
 
 // Closed reports whether a call that waits at most longest is refused instead.
@@ -48,10 +50,14 @@ func (p *Pause) Closed(now store.Time, longest time.Duration) bool {
 
 // obey pauses as a reply asks.
 func (p *Pause) obey(v *dialect.Verdict, now store.Time) {
+	before := p.Until
 	if v.Kind == dialect.QuotaSpent {
 		p.spend(v.Reason, v.Wait, now)
 	} else {
 		p.extend(v.Wait, false, now)
+	}
+	if p.Until != before {
+		p.Inferred = v.Inferred
 	}
 }
 
