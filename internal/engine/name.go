@@ -105,20 +105,28 @@ func (n *Namer) Covers(id store.Identity, model string) bool {
 // as it does with an error.
 func (n *Namer) Latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
 	_ = n.engine.Flush(ctx) // if the context or the engine has ended, latest says so
-	fleet, p, err := n.latest(ctx, Canonical(query))
+	fleet, p, err := n.latest(ctx, Canonical(query), store.Store.Latest)
 	for range maxLinks {
 		s := control.Decode(p.State)
 		target, ok := linkedTo(p.Identity, &s, p.Now)
 		if err != nil || !ok {
 			break
 		}
-		fleet, p, err = n.latest(ctx, target)
+		fleet, p, err = n.latest(ctx, target, store.Store.Latest)
 	}
 	return fleet, p, err
 }
 
+// A lookup is [store.Store.Latest], or [withoutFleet].
+type lookup func(store.Store, context.Context, store.Identity) (store.Fleet, *store.Pool, error)
+
+func withoutFleet(s store.Store, ctx context.Context, query store.Identity) (store.Fleet, *store.Pool, error) { //nolint:revive // the order of a method expression
+	p, err := s.LatestPool(ctx, query)
+	return store.Fleet{}, p, err
+}
+
 // latest is Latest without the links. If a pool has only an older name, it gives that.
-func (n *Namer) latest(ctx context.Context, query store.Identity) (*store.Fleet, *store.Pool, error) {
+func (n *Namer) latest(ctx context.Context, query store.Identity, look lookup) (*store.Fleet, *store.Pool, error) {
 	e := n.engine
 	now := store.At(time.Now())
 	unused := &store.Pool{Identity: n.declared(query), Used: math.MinInt64, Clock: store.Clock{Wall: now, Now: now}}
@@ -135,13 +143,13 @@ func (n *Namer) latest(ctx context.Context, query store.Identity) (*store.Fleet,
 	defer cancel()
 
 	declared := n.declared(query)
-	fleet, latest, err := e.session.current().Latest(ctx, declared)
+	fleet, latest, err := look(e.session.current(), ctx, declared)
 	keyDropped := declared.Account == "" && query.Account != ""
 	if latest != nil && keyDropped && !dialect.IgnoresKey(query.Provider, latest.Identity.Host) {
 		latest = nil // at that host the key does count
 	}
 	if latest == nil && err == nil && declared != query {
-		fleet, latest, err = e.session.current().Latest(ctx, query)
+		fleet, latest, err = look(e.session.current(), ctx, query)
 	}
 	return &fleet, cmp.Or(latest, unused), err
 }
@@ -178,7 +186,7 @@ func (n *Namer) Locate(ctx context.Context, query store.Identity) store.Identity
 	// The store knows every pool that has had a call, so there is no need to flush, which
 	// would cost each of many new pools a wait for all the others. A store that is out of
 	// reach has no pools to offer; admission will report it.
-	_, latest, _ := n.latest(ctx, query)
+	_, latest, _ := n.latest(ctx, query, withoutFleet)
 
 	e.mu.Lock()
 	defer e.mu.Unlock()

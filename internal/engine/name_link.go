@@ -138,7 +138,7 @@ func (e *Engine) inherit(ctx context.Context, id, older store.Identity) error {
 	if _, err := e.Shared(ctx); err != nil {
 		return err
 	}
-	_, record, err := e.session.current().Latest(ctx, older)
+	record, err := e.session.current().LatestPool(ctx, older)
 	if err != nil || record == nil || record.Identity != older {
 		return err
 	}

@@ -19,11 +19,11 @@ type lingeringStore struct {
 	lookups atomic.Int64 // in progress
 }
 
-func (s *lingeringStore) Latest(ctx context.Context, query store.Identity) (store.Fleet, *store.Pool, error) {
+func (s *lingeringStore) LatestPool(ctx context.Context, query store.Identity) (*store.Pool, error) {
 	s.lookups.Add(1)
 	defer s.lookups.Add(-1)
 	time.Sleep(time.Second)
-	return s.Store.Latest(ctx, query)
+	return s.Store.LatestPool(ctx, query)
 }
 
 func TestCloseWaitsForALookup(t *testing.T) {
