@@ -5,44 +5,64 @@ do
   local PASSING_BUCKET, PASS_RATIO, WARM_PASS_RATIO, PASS_SHARE, PASS_BURST = 12, 8, 2, 0.5, 0.25
   local NEARLY_FITS, UNSTATED_RESERVE = 0.25, 1.5
 
-  -- kept returns how much of a bucket a demand must leave for those ahead, beyond its own
-  -- reserve, and the part of that which it may pass.
-  local function kept(b, demand, ahead)
-    local all, passable, inTokens = 0, 0, b.unit > 0
+  -- pass notes in a demand which of the claims on a bucket it passes, and the lane that it then needs.
+  function claims.pass(b, demand, ahead)
+    if b.unit == 0 or b.period > 0 then return end
     local large = (demand.warm and WARM_PASS_RATIO or PASS_RATIO) * demand.cost[b.unit + 1]
+    local all, passed, alsoPassing, wantsTokens, ids = 0, 0, 0, false, {}
     for _, c in ipairs(ahead) do
-      local need, higher = unpack('<d', c.place.cost, 1 + 8 * b.unit), c.place.priority > demand.priority
-      if higher and inTokens then need = need * UNSTATED_RESERVE end
+      local need = unpack('<d', c.place.cost, 1 + 8 * b.unit)
       local lack = b.debt + all + min(need, b.capacity) - b.capacity
-      local extra = max(0, need - b.quota.reserve) * c.calls
-      all = all + extra
-      if inTokens and not higher and b.period == 0 and extra > large and lack > NEARLY_FITS * b.rate then passable = passable + extra end
+      need = max(0, need - b.quota.reserve)
+      all = all + need
+      if c.place.priority == demand.priority and need > large and lack > NEARLY_FITS * b.rate then
+        ids[#ids + 1], passed, wantsTokens = c.id, passed + need, wantsTokens or not c.place.parked
+      elseif passed > 0 then
+        alsoPassing = alsoPassing + need
+      end
     end
-    return all, passable
-  end
-
-  -- waitFor returns how long a demand must wait for a bucket. If it is quicker to pass some
-  -- of those ahead, it notes in the demand the bucket to which that is charged.
-  function claims.waitFor(pool, b, demand, ahead)
-    local cost = demand.cost[b.unit + 1]
-    local all, passable = kept(b, demand, ahead)
-    local inTurn = shortfall(b, pool.now, all, cost + b.quota.reserve)
-    if inTurn == 0 or passable == 0 then return inTurn end
-
-    local used = bucket(pool, PASSING_BUCKET + b.unit)
-    local lane = {
-      id = PASSING_BUCKET + b.unit, unit = b.unit, rate = PASS_SHARE * b.rate, capacity = PASS_BURST * min(passable, b.capacity),
-      period = 0, debt = used and used.debt or 0, full = 0, reset = 0, observed = 0,
+    if not wantsTokens then return end
+    for _, id in ipairs(ids) do demand.passed[id] = true end
+    demand.lanes[b.unit] = {
+      id = PASSING_BUCKET + b.unit, unit = b.unit, rate = PASS_SHARE * b.rate, capacity = PASS_BURST * min(passed, b.capacity),
+      period = 0, debt = 0, full = 0, reset = 0, observed = 0, ahead = alsoPassing,
     }
-    local passing = max(shortfall(b, pool.now, all - passable, cost + b.quota.reserve), shortfall(lane, pool.now, all - passable, cost))
-    if passing < inTurn then demand.passing[b.unit] = lane end
-    return min(passing, inTurn)
   end
 
-  -- chargePassing charges a call that has been granted for the claims that it has passed.
-  function claims.chargePassing(pool, demand)
+  -- passInLine notes which instances in the pool's line a demand passes.
+  function claims.passInLine(gate, demand, planned)
+    local ahead = {}
+    for r in line(gate) do
+      if r == gate.record.me then break end
+      ahead[#ahead + 1] = r
+    end
+    for _, b in ipairs(planned) do
+      if not b.quota.waived and b.id < FIRST_SETTING then claims.pass(b, demand, ahead) end
+    end
+  end
+
+  -- waitFor returns how long a demand must wait for a bucket and for its lane, after the claims
+  -- that it does not pass.
+  function claims.waitFor(pool, b, demand, ahead)
+    local kept, cost = 0, demand.cost[b.unit + 1]
+    for _, c in ipairs(ahead) do
+      if not demand.passed[c.id] then
+        local need = unpack('<d', c.place.cost, 1 + 8 * b.unit)
+        if c.place.priority > demand.priority and b.unit > 0 then need = need * UNSTATED_RESERVE end
+        kept = kept + max(0, need - b.quota.reserve) * c.calls
+      end
+    end
+    local wait, lane = shortfall(b, pool.now, kept, cost + b.quota.reserve), demand.lanes[b.unit]
+    if not lane then return wait end
+    local used = bucket(pool, lane.id)
+    lane.debt = used and used.debt or 0
+    return max(wait, shortfall(lane, pool.now, lane.ahead, cost))
+  end
+
+  -- chargeLanes charges a call that has been granted for what it has passed.
+  function claims.chargeLanes(pool, demand)
     for unit = 1, 3 do
-      local lane = demand.passing[unit]
+      local lane = demand.lanes[unit]
       if lane then
         local b = bucket(pool, lane.id)
         if not b then b, pool.buckets[#pool.buckets + 1] = lane, lane end

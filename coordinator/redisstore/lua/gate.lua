@@ -151,8 +151,8 @@ local function line(gate)
 end
 
 -- allocate works out who in line would get the free slots. It calls visit for each row
--- that gets one, with how many it could use, until visit returns true.
-local function allocate(gate, visit)
+-- that gets one, with how many it could use, until visit returns true. It skips the IDs in passed.
+local function allocate(gate, visit, passed)
   local tiers, instances, priority = tiersOf(gate), #gate.record.rows + 1, nil
   -- Every row in the fleet's line has a setting, so there the highest one binds them all.
   local widest = gate.record.guessed and gate.limit == NO_CAP and tiers[#tiers - 1] or tiers[#tiers]
@@ -163,7 +163,7 @@ local function allocate(gate, visit)
       for _, t in ipairs(tiers) do t.use, t.reserved, t.share = t.use + t.reserved, 0, nil end
     end
     local held = gate.guessed and r.guessed or r.held
-    local lowest, room = tierOf(tiers, settingOf(gate, r)), r.place.waiting
+    local lowest, room = tierOf(tiers, settingOf(gate, r)), passed and passed[r.id] and 0 or r.place.waiting
     held = held[1] + held[2] + held[3]
     for k = lowest, #tiers do
       local t = tiers[k]
@@ -189,13 +189,13 @@ local function allocate(gate, visit)
 end
 
 -- turn reports whether a free slot falls to this instance, and lists the claims of those ahead.
-local function turn(gate)
+local function turn(gate, passed)
   local me, mine, ahead = gate.record.me, false, {}
   allocate(gate, function(r, room)
     mine = r == me
-    if not mine then ahead[#ahead + 1] = {place = r.place, calls = r.place.priority > me.place.priority and room or 1} end
+    if not mine then ahead[#ahead + 1] = {id = r.id, place = r.place, calls = r.place.priority > me.place.priority and room or 1} end
     return mine
-  end)
+  end, passed)
   return mine, ahead
 end
 

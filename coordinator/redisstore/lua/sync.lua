@@ -92,10 +92,11 @@ end
 local function aheadForSetting(b)
   local ahead = {}
   for i = 1, #pool.rows do
-    local place = row(pool, i).place
+    local r = row(pool, i)
+    local place = r.place
     if place.waiting == 0 or not before(place, inPool.place) then break end
     if place.due < 0 and -place.due % 256 == b.id and pool.now <= GRACE - place.due then
-      ahead[#ahead + 1] = {place = place, calls = 1}
+      ahead[#ahead + 1] = {id = r.id, place = place, calls = 1}
     end
   end
   return ahead
@@ -107,10 +108,11 @@ local function checkBuckets(demand, aheadInLine)
   for _, b in ipairs(planned) do
     if not b.quota.waived and (b.id >= FIRST_SETTING) == (aheadInLine == nil) then
       local ahead = aheadInLine or demand.hasTotal and {} or aheadForSetting(b)
+      if not aheadInLine then claims.pass(b, demand, ahead) end
       local lack = claims.waitFor(pool, b, demand, ahead)
       if lack > wait then
         dry, wait, soonest = b, lack, shortfall(b, pool.now, 0, demand.cost[b.unit + 1] + b.quota.reserve)
-        behind = #ahead > 0 and ahead[#ahead].place.priority == demand.priority
+        behind = next(demand.passed) ~= nil or #ahead > 0 and ahead[#ahead].place.priority == demand.priority
       end
     end
   end
@@ -139,7 +141,8 @@ local function try(demand)
   if demand.hasTotal then
     ok, ahead = demand.hasSlot or hasFreeSlot(poolGate), {}
   else
-    ok, ahead = turn(poolGate)
+    if #planned > 0 then claims.passInLine(poolGate, demand, planned) end
+    ok, ahead = turn(poolGate, demand.passed)
   end
   if not ok then return POOL_FULL end
 
@@ -173,7 +176,7 @@ local function grant(demand)
   end
   inPool.queued, inFleet.queued = max(0, inPool.queued - 1), max(0, inFleet.queued - 1)
   for _, b in ipairs(planned) do b.debt = b.debt + demand.cost[b.unit + 1] end
-  claims.chargePassing(pool, demand)
+  claims.chargeLanes(pool, demand)
   for unit = 1, 4 do pool.taken[unit] = pool.taken[unit] + demand.cost[unit] end
   pool.used, granted = wall, granted + 1
   keptPlace = demand.overtakes and keptPlace
@@ -214,7 +217,7 @@ local function admit()
     local priority, hasTotal, hasSlot, warm, overtakes, packed = unpack(DEMAND, request, firstDemand + granted * DEMAND_SIZE)
     local demand = {
       priority = priority, hasTotal = hasTotal == 1, hasSlot = hasSlot == 1, warm = warm == 1, overtakes = overtakes == 1,
-      cost = {unpack('<dddd', packed)}, passing = {},
+      cost = {unpack('<dddd', packed)}, passed = {}, lanes = {},
     }
     obstacle = try(demand)
     if obstacle == CLEAR then

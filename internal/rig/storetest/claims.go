@@ -64,6 +64,16 @@ var claimChecks = []check{
 		assert.InDelta(w, 24.5, waited.Seconds(), 0.5)
 		assert.Positive(w, passed)
 	}},
+	{"calls that are passed keep neither slots nor requests", func(w *world) {
+		p, small := newPool("m", 2, requestBucket, tokenBucket), w.join()
+		small.spend(p, 1000)
+		small.release(p, 1)
+		for _, obstacle := range []store.Obstacle{store.BucketDry, store.BucketDry, store.PoolFull, store.PoolFull} {
+			w.expect(w.join().spend(p, 500), 0, obstacle)
+		}
+		w.Advance(100 * time.Millisecond)
+		w.expect(small.spend(p, 10), 1, store.Clear)
+	}},
 	{"a warm call passes one that is a few times its size", func(w *world) {
 		warm := callOf(100, store.Normal)
 		warm.Warm = true

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/store"
@@ -8,8 +9,9 @@ import (
 
 // A call leaves in each bucket what the calls ahead of it in line will need, so that small
 // calls cannot starve a large one. But a small call should not wait for minutes behind large
-// ones either. So it may pass those of its own priority, as long as all that passes takes
-// no more than half of the refill. A bucket of its own keeps that count.
+// ones either. So it may pass those of its own priority that are short of tokens, and then
+// leaves them neither tokens nor slots. All that passes may take only half of the refill, so
+// the large ones still go. A bucket of its own, the lane, keeps that count.
 
 const (
 	// A call may pass one that needs more than passRatio times its cost, and a warm call
@@ -30,65 +32,109 @@ const (
 	unstatedReserve = 1.5
 )
 
-// A claim is a place ahead in line, and how many of its calls go first.
+// A claim is an instance ahead in line, and how many of its calls go first.
 type claim struct {
-	*store.Place
+	*store.Row
 	calls int
 }
 
-// kept returns how much of a bucket a demand must leave for the claims, beyond its own
-// reserve, and the part of that which it may pass.
-func kept(b *store.Bucket, reserve float64, demand *store.Demand, claims []claim) (all, passable float64) {
-	inTokens := b.Unit != store.Requests
+func byOrder(a, b claim) int { return order(&a.Place, &b.Place) }
+
+// kept returns how much of a bucket a demand must leave for the claims that it does not pass.
+// The part of each that the demand's own reserve covers is counted only there.
+func (t *turn) kept(unit store.Unit, reserve float64, demand *store.Demand, claims []claim) (sum float64) {
+	for _, c := range claims {
+		if slices.Contains(t.passed, c.ID) {
+			continue
+		}
+		need := c.Place.Cost[unit]
+		if c.Place.Priority > demand.Priority && unit != store.Requests {
+			need *= unstatedReserve
+		}
+		sum += max(0, need-reserve) * float64(c.calls)
+	}
+	return sum
+}
+
+// passInLine notes which instances in the pool's line a demand passes.
+func (t *turn) passInLine(g *gate, demand *store.Demand) {
+	ahead := make([]claim, 0, 16)
+	for i := range g.rows {
+		if r := &g.rows[i]; g.inLine(r) && order(&r.Place, &t.inPool.Place) < 0 {
+			ahead = append(ahead, claim{r, 1})
+		}
+	}
+	slices.SortFunc(ahead, byOrder)
+	for q, b := range planned(t.pool, t.request.Plan.Buckets) {
+		if !q.Waived && !b.IsSetting() {
+			t.pass(b, q.Reserve, demand, ahead)
+		}
+	}
+}
+
+// pass notes which of the claims on a bucket a demand passes, and the lane that it then needs.
+func (t *turn) pass(b *store.Bucket, reserve float64, demand *store.Demand, claims []claim) {
+	if b.Unit == store.Requests || b.Period > 0 {
+		return
+	}
 	large := passRatio * demand.Cost[b.Unit]
 	if demand.Warm {
 		large = warmPassRatio * demand.Cost[b.Unit]
 	}
+	var (
+		before                   = len(t.passed)
+		all, passed, alsoPassing float64
+		wantsTokens              bool // and not only a slot
+	)
 	for _, c := range claims {
-		need, higher := c.Cost[b.Unit], c.Priority > demand.Priority
-		if higher && inTokens {
-			need *= unstatedReserve
-		}
+		need := c.Place.Cost[b.Unit]
 		lack := b.Debt + all + min(need, b.Capacity) - b.Capacity
-		extra := max(0, need-reserve) * float64(c.calls)
-		all += extra
-		if inTokens && !higher && b.Period == 0 && extra > large && lack > nearlyFits*b.Rate {
-			passable += extra
+		need = max(0, need-reserve)
+		all += need
+		switch {
+		case c.Place.Priority == demand.Priority && need > large && lack > nearlyFits*b.Rate:
+			t.passed = append(t.passed, c.ID)
+			passed += need
+			wantsTokens = wantsTokens || !c.Place.Parked
+		case passed > 0:
+			alsoPassing += need
 		}
 	}
-	return all, passable
-}
-
-// waitFor returns how long a demand must wait for a bucket. If it is quicker to pass some of
-// the claims, it notes the quota by which that is charged.
-func (t *turn) waitFor(b *store.Bucket, reserve float64, demand *store.Demand, claims []claim) time.Duration {
-	now, cost := t.pool.Now, demand.Cost[b.Unit]
-	all, passable := kept(b, reserve, demand, claims)
-	inTurn := shortfall(b, now, all, cost+reserve)
-	if inTurn == 0 || passable == 0 {
-		return inTurn
+	if !wantsTokens {
+		t.passed = t.passed[:before]
+		return
 	}
-
-	lane := store.Bucket{Quota: store.Quota{
+	t.lanes[b.Unit] = lane{ahead: alsoPassing, Quota: store.Quota{
 		ID: store.PassingBucket + uint8(b.Unit), Unit: b.Unit,
-		Rate: passShare * b.Rate, Capacity: passBurst * min(passable, b.Capacity),
+		Rate: passShare * b.Rate, Capacity: passBurst * min(passed, b.Capacity),
 	}}
-	if used := bucket(t.pool, lane.ID); used != nil {
-		lane.Debt = used.Debt
-	}
-	passing := max(shortfall(b, now, all-passable, cost+reserve), shortfall(&lane, now, all-passable, cost))
-	if passing < inTurn {
-		t.passing[b.Unit] = lane.Quota
-	}
-	return min(passing, inTurn)
 }
 
-// chargePassing charges a call that has been granted for the claims that it has passed.
-func (t *turn) chargePassing(demand *store.Demand) {
-	for unit := range t.passing {
-		if lane := t.passing[unit : unit+1]; lane[0].Rate > 0 {
-			describe(t.pool, lane)
-			bucket(t.pool, lane[0].ID).Debt += demand.Cost[unit]
+// A lane is the quota on what passes, in one unit. It is zero if the demand passes nobody.
+type lane struct {
+	store.Quota
+	ahead float64 // what others that pass are waiting for
+}
+
+// laneWait returns how long a demand must wait for room in its lane.
+func (t *turn) laneWait(unit store.Unit, demand *store.Demand) time.Duration {
+	l := &t.lanes[unit]
+	if l.Rate == 0 {
+		return 0
+	}
+	b := store.Bucket{Quota: l.Quota}
+	if used := bucket(t.pool, l.ID); used != nil {
+		b.Debt = used.Debt
+	}
+	return shortfall(&b, t.pool.Now, l.ahead, demand.Cost[unit])
+}
+
+// chargeLanes charges a call that has been granted for what it has passed.
+func (t *turn) chargeLanes(demand *store.Demand) {
+	for unit := range t.lanes {
+		if l := &t.lanes[unit]; l.Rate > 0 {
+			describe(t.pool, []store.Quota{l.Quota})
+			bucket(t.pool, l.ID).Debt += demand.Cost[unit]
 		}
 	}
 }

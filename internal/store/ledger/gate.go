@@ -22,6 +22,8 @@ type gate struct {
 	lowPriorityLimit int // as in store.Plan
 	lowPriorityTotal int // likewise
 
+	passed []store.ID // whom the call in hand passes, and so keeps no slot for
+
 	// In the fleet, guessed totals and set ones do not count each other's instances,
 	// so each kind has a gate of its own.
 	fleet, guessed bool
@@ -196,7 +198,7 @@ func (g *gate) inLine(r *store.Row) bool {
 func (g *gate) allocate(visit func(r *store.Row, room int) bool) {
 	line := make([]*store.Row, 0, 16)
 	for i := range g.rows {
-		if r := &g.rows[i]; g.inLine(r) {
+		if r := &g.rows[i]; g.inLine(r) && !slices.Contains(g.passed, r.ID) {
 			line = append(line, r)
 		}
 	}
@@ -256,9 +258,9 @@ func (g *gate) turn(me *store.Row, ahead []claim) (_ []claim, mine bool) {
 		case r == me:
 			mine = true
 		case r.Place.Priority > me.Place.Priority:
-			ahead = append(ahead, claim{&r.Place, room})
+			ahead = append(ahead, claim{r, room})
 		default:
-			ahead = append(ahead, claim{&r.Place, 1})
+			ahead = append(ahead, claim{r, 1})
 		}
 		return !mine
 	})

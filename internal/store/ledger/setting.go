@@ -60,9 +60,9 @@ func aheadForSetting(p *store.Pool, b *store.Bucket, me *store.Place, ahead []cl
 		place := &p.Rows[i].Place
 		due, id := dueAndBucket(place)
 		if id == b.ID && p.Now <= due.Add(Grace) && order(place, me) < 0 {
-			ahead = append(ahead, claim{place, 1})
+			ahead = append(ahead, claim{&p.Rows[i], 1})
 		}
 	}
-	slices.SortFunc(ahead, func(a, b claim) int { return order(a.Place, b.Place) })
+	slices.SortFunc(ahead, byOrder)
 	return ahead
 }

@@ -22,8 +22,11 @@ type turn struct {
 	before store.Row // the instance's row in the pool before the request
 	dry    uint8     // the ID of the setting's bucket that stopped it, or 0
 
-	keepsPlace bool                     // it asks for calls, and all that were granted have overtaken the one in line
-	passing    [store.Units]store.Quota // of the demand in hand, in each unit in which it passes others
+	keepsPlace bool // it asks for calls, and all that were granted have overtaken the one in line
+
+	// Whom the demand in hand passes, and the lane that it needs for that in each unit.
+	passed []store.ID
+	lanes  [store.Units]lane
 }
 
 // open records what the instance holds in the pool and stores any new state. It
@@ -121,7 +124,7 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 		Waiting: max(1, request.Waiting-result.Granted), Priority: demand.Priority,
 		Ticket: inPool.Place.Ticket, Due: p.Now, Cost: needOf(demand, request.Plan.Buckets),
 	}
-	clear(t.passing[:])
+	t.passed, t.lanes = t.passed[:0], [store.Units]lane{}
 
 	if p.Now < request.Plan.Paused {
 		result.Wait = request.Plan.Paused.Sub(p.Now)
@@ -144,6 +147,8 @@ func (t *turn) try(demand *store.Demand) store.Obstacle {
 	if demand.HasTotal {
 		ok = demand.HasSlot || gate.hasFreeSlot(inPool)
 	} else {
+		t.passInLine(&gate, demand)
+		gate.passed = t.passed
 		ahead, ok = gate.turn(inPool, make([]claim, 0, 16))
 	}
 	if !ok {
@@ -171,11 +176,14 @@ func (t *turn) checkBuckets(demand *store.Demand, settings bool, ahead []claim) 
 		}
 		if settings && !demand.HasTotal {
 			ahead = aheadForSetting(p, b, &t.inPool.Place, ahead[:0])
+			t.pass(b, q.Reserve, demand, ahead)
 		}
-		if wait := t.waitFor(b, q.Reserve, demand, ahead); wait > result.Wait {
+		cost := demand.Cost[b.Unit] + q.Reserve
+		wait := shortfall(b, p.Now, t.kept(b.Unit, q.Reserve, demand, ahead), cost)
+		if wait = max(wait, t.laneWait(b.Unit, demand)); wait > result.Wait {
 			driest = b
-			result.Bucket, result.Wait, result.Soonest = q.ID, wait, shortfall(b, p.Now, 0, demand.Cost[b.Unit]+q.Reserve)
-			result.Behind = len(ahead) > 0 && ahead[len(ahead)-1].Priority == demand.Priority
+			result.Bucket, result.Wait, result.Soonest = q.ID, wait, shortfall(b, p.Now, 0, cost)
+			result.Behind = len(t.passed) > 0 || len(ahead) > 0 && ahead[len(ahead)-1].Place.Priority == demand.Priority
 		}
 	}
 	return driest
@@ -217,7 +225,7 @@ func (t *turn) grant(demand *store.Demand) {
 	for _, b := range planned(p, plan.Buckets) {
 		b.Debt += demand.Cost[b.Unit]
 	}
-	t.chargePassing(demand)
+	t.chargeLanes(demand)
 	p.Taken, p.Used = add(p.Taken, demand.Cost, 1), p.Wall
 	t.result.Granted++
 	t.keepsPlace = t.keepsPlace && demand.Overtakes
