@@ -44,10 +44,10 @@ type Request struct {
 	Ticket *Ticket // shared by the call's attempts; may be nil
 
 	// For a later attempt at the same call. See [Permit.Retry].
-	arrival   arrival
-	previous  int64
-	notBefore time.Time
-	throttled bool // some attempt has had a 429
+	arrival    arrival
+	previous   int64
+	notBefore  time.Time
+	priceWhole bool // see [Permit.wantedWhole]
 }
 
 // Acquire waits until at least one permit is free, and returns the first of them;

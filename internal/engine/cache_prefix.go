@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/control"
@@ -90,15 +91,22 @@ func (w *waiter) cachedShare() float64 { return w.cached.share * (1 - w.own.cach
 
 func (w *waiter) warm() bool { return w.cachedShare() > warmShare }
 
-// quote prices a waiter's call. One that has been throttled is priced whole, since the provider
-// may want room for the cached tokens too before it admits a call.
+// quote prices a waiter's call. Where cached tokens use no quota, that is by the rest.
 func (w *waiter) quote(s *control.State) control.Quote {
 	estimate := w.Estimate
-	if w.cached.share > 0 && w.Rule.CacheIsFree() && !w.throttled {
+	if w.cached.share > 0 && w.Rule.CacheIsFree() && !w.priceWhole {
 		cold := float64(estimate.Text+estimate.Media) * (1 - w.cachedShare())
 		estimate.Text, estimate.Media = 1+int(cold), 0
 	}
 	return w.pool.meter.Quote(s, w.Rule, estimate)
+}
+
+// wantedWhole reports whether a 429 may mean that the provider wants room for the cached tokens
+// too before it admits a call. It does not if it shows no room even for the rest.
+func (permit *Permit) wantedWhole(limits []dialect.Limit) bool {
+	return !slices.ContainsFunc(limits, func(l dialect.Limit) bool {
+		return l.Unit != dialect.Concurrency && l.Remaining >= 0 && l.Remaining-l.Grain < permit.quote.Cost[l.Unit]
+	})
 }
 
 // permitCache is what a permit keeps of its call's use of the cache.

@@ -40,7 +40,7 @@ type Permit struct {
 	guessed      bool // it counts toward a guessed total
 	judged       bool
 	served       bool // the answer has begun
-	throttled    bool // this attempt or an earlier one has had a 429
+	priceWhole   bool // in its next attempt
 	urgentStream bool
 	released     bool // though a borrower may still have its slot
 	loan
@@ -59,7 +59,7 @@ func (permit *Permit) Admitted() time.Time { return permit.admitted }
 func (permit *Permit) Retry(req *Request, notBefore time.Time) {
 	req.arrival, req.waited = permit.arrival, permit.waited
 	req.previous = int64(permit.stamp.Taken[store.Requests])
-	req.notBefore, req.throttled = notBefore, permit.throttled
+	req.notBefore, req.priceWhole = notBefore, permit.priceWhole
 }
 
 // LastAccepted returns about when the permit's pool last had a call accepted, in any
@@ -149,7 +149,7 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	p, late := permit.pool, permit.served
 	first := !permit.judged && (r.Judged || r.Release)
 	if r.Judged {
-		permit.takeVerdict(r.Verdict.Kind)
+		permit.takeVerdict(r)
 	}
 	if first {
 		permit.begin(r, now)
@@ -183,13 +183,15 @@ func (permit *Permit) addFeedback(r *control.Report, now time.Time) {
 	}
 }
 
-func (permit *Permit) takeVerdict(kind dialect.Kind) {
-	p := permit.pool
+func (permit *Permit) takeVerdict(r *control.Report) {
+	p, kind := permit.pool, r.Verdict.Kind
 	if !permit.judged && (kind == dialect.Throttled || kind == dialect.QuotaSpent || kind == dialect.TooLarge) {
 		p.addRefund(&permit.quote.Cost, store.Tokens)
 	}
 	permit.judged, permit.served = true, kind == dialect.Success
-	permit.throttled = permit.throttled || kind == dialect.Throttled
+	if kind == dialect.Throttled && permit.wantedWhole(r.Limits) {
+		permit.priceWhole = true
+	}
 	if permit.served {
 		p.meter.Served(&p.state, &permit.stamp, &p.stamp)
 	}

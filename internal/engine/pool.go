@@ -37,7 +37,6 @@ type pool struct {
 	lines        []*line
 	waiting      int
 	waitingSince time.Time
-	inLine       *waiter   // for which the instance has its place in line for tokens
 	lowShutUntil time.Time // see line.shut
 	postponed    []*waiter // retries that are still serving their own wait, soonest first
 	served       [priorities]time.Time

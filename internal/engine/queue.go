@@ -168,9 +168,6 @@ func (q *queue) finish(w *waiter) {
 	if w.bounded != nil {
 		q.backlogs[w.Priority].remove(w)
 	}
-	if p.inLine == w {
-		p.inLine = nil
-	}
 	q.withdrawLoan(w)
 	w.done = true
 	if w.ready != nil {

@@ -18,11 +18,13 @@ const (
 // A flow is a list of alike calls of one tenant, oldest first.
 type flow struct {
 	kind
-	tenant        *tenantFlows
-	front, back   *waiter
-	start, finish float64 // of front, in virtual time
-	turn          uint64  // when front came to be first, on the scale of arrival.seq
-	index         int     // in fairQueue.flows
+	tenant      *tenantFlows
+	front, back *waiter
+	start, due  float64 // of front, in virtual time
+	finish      float64 // due, unless it is passing
+	passing     bool    // see queue_pass.go
+	turn        uint64  // when front came to be first, on the scale of arrival.seq
+	index       int     // in fairQueue.flows
 }
 
 // A kind is what the calls of a flow have in common.

@@ -35,6 +35,10 @@ type fairQueue struct {
 	flows       indexedHeap[*flow] // those that have waiters, the next to be served first
 	named       map[string]*tenantFlows
 	unnamed     tenantFlows // kept here, so that calls without a tenant allocate nothing
+
+	// See queue_pass.go.
+	stopped   *waiter // the first that a limit on tokens has stopped, until it leaves
+	allowance allowance
 }
 
 // updateCostUnit chooses the unit in which calls share a pool, by what has stopped them.
@@ -122,6 +126,9 @@ func (l *line) remove(w *waiter) {
 	*f.after(w.prev), *f.before(w.next) = w.next, w.prev
 	w.line, w.flow, w.prev, w.next = nil, nil, nil, nil
 	l.len--
+	if l.stopped == w {
+		l.stopped = nil
+	}
 	switch {
 	case l.len == 0:
 		l.fairQueue = fairQueue{flows: l.flows.emptied()}
@@ -139,7 +146,9 @@ func (l *line) remove(w *waiter) {
 
 // reorder puts a flow whose first call has changed in its place.
 func (l *line) reorder(f *flow) {
-	f.finish = f.start + f.span(f.front)
+	f.due = f.start + f.span(f.front)
+	f.finish = f.due
+	l.letPass(f)
 	if len(l.flows) > 1 {
 		heap.Fix(&l.flows, f.index)
 	}
@@ -152,7 +161,10 @@ func (l *line) back() *waiter { return l.flows[len(l.flows)-1].back }
 // takeTurn advances the virtual time for a waiter that is admitted, before that leaves its line.
 func (q *queue) takeTurn(w *waiter) {
 	f, l := w.flow, w.line
-	f.start = f.finish
+	f.start = f.due
+	if f.passing {
+		*l.allowance.of(f) -= w.cost()
+	}
 	l.virtualTime = max(l.virtualTime, f.finish)
 	if q.contested(w.Priority) {
 		q.arrivals++

@@ -246,12 +246,7 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	pt.at.At = p.clock(r.now)
 
 	touched := pt.applyFeedback(r.now)
-	pt.class = class{}
-	if w := pt.first; w != nil {
-		q.guessCache(w, r.now)
-		pt.class = classOf(w, new(w.quote(&pt.state).Cost))
-	}
-	plan(req, pt.rules, &pt.state, &pt.at, new(pt.traffic()), r.session, p.peers)
+	plan(req, pt.rules, &pt.state, &pt.at, new(q.classify(pt, r.now)), r.session, p.peers)
 	pt.addReserve(&req.Plan, q.policy.Reserve)
 	if p.bare {
 		req.Fleet.CountsAll = true

@@ -18,9 +18,19 @@ func classOf(w *waiter, cost *store.Cost) class {
 	return class{small: w.pool.meter.Recent().IsSmall(cost), low: w.Priority < store.Normal}
 }
 
-// traffic returns what the round's plan must know of the pool's calls.
-func (pt *part) traffic() stated.Traffic {
-	traffic := *pt.pool.meter.Recent()
+// classify sets the round's class, and returns what its plan must know of the pool's calls.
+func (q *queue) classify(pt *part, now time.Time) stated.Traffic {
+	traffic, w := *pt.pool.meter.Recent(), pt.first
+	if w == nil {
+		pt.class = class{}
+		return traffic
+	}
+	q.guessCache(w, now)
+	cost := w.quote(&pt.state).Cost
+	for unit := range cost {
+		traffic.Largest[unit] = max(traffic.Largest[unit], cost[unit])
+	}
+	pt.class = classOf(w, &cost)
 	traffic.Small = pt.class.small
 	if pt.class.low {
 		traffic.Headroom = pt.state.Urgent.Headroom(pt.at.At)

@@ -161,7 +161,7 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 			admitted: now, stamp: stamp, from: p.state.Alarm.From, quote: pt.candidates[i].quote, demand: *demand, guessed: !req.Plan.Lifted,
 		}
 		permit.ticket, permit.callID = w.Ticket, w.CallID
-		permit.prefixes, permit.cached, permit.throttled = w.Prefixes, w.cached, w.throttled
+		permit.prefixes, permit.cached, permit.priceWhole = w.Prefixes, w.cached, w.priceWhole
 		permit.urgentStream = w.Stream && w.Priority >= store.Normal
 		permit.startBilling(w)
 		permit.beginJob(w, now)
@@ -270,13 +270,17 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 func (e *Engine) findObstacleLocked(r *round, pt *part, req *store.SyncRequest, res *store.SyncResult, room *room) (front *waiter, wait time.Duration) {
 	p, q := pt.pool, &e.queue
 	p.obstacle, p.class, wait = res.Obstacle, pt.class, res.Wait
+	var stopped *waiter
+	if res.Obstacle != store.Clear {
+		stopped = pt.candidates[res.Granted].waiter
+	}
+	if res.Obstacle == store.BucketDry && p.reason.Cause == TokenRate && !stopped.done {
+		q.waitForTokens(stopped, res.Behind && q.level(stopped, r.now) == stopped.Priority, r.now)
+	}
+
 	front = q.frontWithinBudget(p, room, r.now)
 	switch {
-	case res.Obstacle != store.Clear:
-		stopped := pt.candidates[res.Granted].waiter
-		if res.Obstacle == store.BucketDry && !stopped.done {
-			stopped.waitForTokens(res.Behind && q.level(stopped, r.now) == stopped.Priority, r.now)
-		}
+	case stopped != nil:
 		// The answer stands only if it was about the call that is first now, and its
 		// limits were not those of a pool that had hardly begun.
 		if front != stopped || pt.outgrown {
@@ -290,16 +294,4 @@ func (e *Engine) findObstacleLocked(r *round, pt *part, req *store.SyncRequest, 
 		front = nil
 	}
 	return front, wait
-}
-
-// waitForTokens notes that a bucket has stopped w. If it is behind another instance's call of
-// its priority, it does not age: that one does, as the first of a line would.
-func (w *waiter) waitForTokens(behind bool, now time.Time) {
-	p := w.pool
-	if p.inLine == nil || p.inLine.line != w.line {
-		p.inLine = w
-	}
-	if behind {
-		p.served[w.Priority] = now
-	}
 }

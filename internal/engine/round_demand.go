@@ -90,13 +90,6 @@ func (q *queue) addWaiter(r *round, pt *part, req *store.SyncRequest, w *waiter,
 	return true
 }
 
-// overtakes reports whether w goes before the call of its line for which the instance waits for
-// tokens. That call would never reach the front of the fleet's line if each such one cost it its place.
-func (w *waiter) overtakes() bool {
-	other := w.pool.inLine
-	return other != nil && other.line == w.line && other.flow != w.flow
-}
-
 // notePriorities tells the fleet which priorities the round asks for, and reports whether that is news.
 func (pt *part) notePriorities() (changed bool) {
 	for i := range pt.candidates {

@@ -1,0 +1,73 @@
+package engine
+
+import (
+	"math"
+	"time"
+)
+
+// When its turn has come, a large call may still wait many seconds for its tokens, and would
+// hold up its whole line meanwhile. So warm calls pass it, and so do those far smaller. Each
+// of the two may take up to half of its cost, which leaves it at least half of the refill. They
+// pay that back in later turns. The store lets them pass the calls of other instances likewise.
+
+const (
+	// A call may pass one that costs more than passRatio times as much, and a warm call one
+	// that costs more than warmPassRatio times.
+	passRatio     = 8
+	warmPassRatio = 2
+
+	// passShare is how much of a call's cost each kind may take by passing it.
+	passShare = 0.5
+)
+
+// An allowance is how many more tokens may pass a waiter: small calls', and warm ones'.
+type allowance [2]float64
+
+func (a *allowance) of(f *flow) *float64 {
+	if f.warm {
+		return &a[1]
+	}
+	return &a[0]
+}
+
+// waitForTokens notes that a bucket has stopped w. If it is behind another instance's call of
+// its priority, it does not age: that one does, as the first of a line would.
+func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
+	p, l := w.pool, w.line
+	if behind {
+		p.served[w.Priority] = now
+	}
+	if l.stopped != nil {
+		return
+	}
+	l.stopped, l.allowance = w, allowance{passShare * w.cost(), passShare * w.cost()}
+	for _, f := range w.flow.tenant.others {
+		l.reorder(f)
+	}
+	if f := &w.flow.tenant.first; f.front != nil {
+		l.reorder(f)
+	}
+	q.stalls.fix(l)
+}
+
+// letPass moves a flow just ahead of the line's stopped call, if its first call may pass that.
+func (l *line) letPass(f *flow) {
+	f.passing = false
+	large := l.stopped
+	if large == nil || f == large.flow || f.finish < large.flow.finish {
+		return
+	}
+	ratio, cost := float64(passRatio), f.front.cost()
+	if f.warm {
+		ratio = warmPassRatio
+	}
+	if ratio*cost < large.cost() && cost <= *l.allowance.of(f) {
+		f.finish, f.passing = math.Nextafter(large.flow.finish, math.Inf(-1)), true
+	}
+}
+
+// overtakes reports whether w goes before the stopped call of its line. That one would never
+// reach the front of the fleet's line if each such call cost the instance its place there.
+func (w *waiter) overtakes() bool {
+	return w.line.stopped != nil && w.line.stopped.flow != w.flow
+}
