@@ -4,6 +4,9 @@ package main
 
 import (
 	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -66,4 +69,39 @@ func TestTheProxysTenantsTakeTurns(t *testing.T) {
 	for _, want := range []string{"first", "heavy", "light", "heavy", "heavy"} {
 		assert.Equal(t, want, g.next(t))
 	}
+}
+
+func TestABudgetAllowsNoWebSocket(t *testing.T) {
+	useDirectory(t)
+	useLimitsFile(t)
+	upstream := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })
+	upgrade := []string{"Connection", "Upgrade", "Upgrade", "WebSocket"}
+	_, url := startProxy(t, upstream)
+	assert.Equal(t, http.StatusTeapot, (<-begin(t, url, upgrade...)).status)
+	assert.Equal(t, http.StatusUpgradeRequired, (<-begin(t, url, append(upgrade, proxy.BudgetHeader, "small")...)).status)
+
+	t.Setenv("PI_BUDGET_NAME", "small")
+	_, url = startProxy(t, upstream)
+	assert.Equal(t, "not_metered", gjson.Get((<-begin(t, url, upgrade...)).body, "error.code").Str)
+}
+
+func TestEachTenantHasItsOwnRateAndBudget(t *testing.T) {
+	useDirectory(t)
+	file := filepath.Join(t.TempDir(), "limits.json")
+	text := `{"tenants": {"*": {"tokens": 110, "per": "day"}, "slow": {"rpm": 1}, "ops": {}}}`
+	require.NoError(t, os.WriteFile(file, []byte(text), 0o600))
+	t.Setenv("PI_PROVIDER_LIMITS_FILE", file)
+	_, url := startProxy(t, fakellm.New(fakellm.Config{OutputTokens: 40}))
+	call := func(tenant string) int { // of 50 tokens
+		r, _ := send(t.Context(), &http.Transport{DisableKeepAlives: true}, fakellm.Call{BaseURL: url, MaxTokens: 36}, proxy.TenantHeader, tenant)
+		return r.status
+	}
+
+	assert.Equal(t, http.StatusOK, call("slow"))
+	second := begin(t, url, proxy.TenantHeader, "slow")
+	for tenant, third := range map[string]int{"a": 402, "b": 402, "": 402, "ops": 200} {
+		assert.Equal(t, []int{200, 200, third}, []int{call(tenant), call(tenant), call(tenant)}, tenant)
+	}
+	assert.Empty(t, second, "it waits for its minute")
+	assert.Eventually(t, func() bool { return strings.Contains(output(t, "usage"), "tenant a") }, patience, tick)
 }

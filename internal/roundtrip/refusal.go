@@ -15,6 +15,7 @@ import (
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
+	"github.com/paceline-go/paceline/internal/spend"
 )
 
 // recheckAfter is how often one call is let through to check on a spent quota or a dead
@@ -43,6 +44,8 @@ func LimitRefusal(err error, until time.Time) Refusal {
 		r.Code, r.Wait = "quota_spent", recheckAfter
 	case errors.Is(err, judge.ErrBudgetSpent):
 		r.Status, r.Code = http.StatusPaymentRequired, "budget_spent"
+	case errors.Is(err, spend.ErrUnmetered): // which also matches the next
+		r.Status, r.Code = http.StatusBadRequest, "not_metered"
 	case errors.Is(err, judge.ErrNoPrice):
 		r.Status, r.Code = http.StatusBadRequest, "no_price"
 	case errors.Is(err, judge.ErrQueueFull):

@@ -22,6 +22,7 @@ import (
 
 	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/internal/roundtrip"
+	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -140,6 +141,7 @@ func TestRefusals(t *testing.T) {
 			{&resolver.LimitError{Err: resolver.ErrQueueFull}, 429, "queue_full", "1"},
 			{&resolver.LimitError{Err: resolver.ErrNoStore}, 503, "store_unreachable", "1"},
 			{fmt.Errorf("pool: %w", &circuit.OpenError{State: circuit.Open, Until: soon}), 503, "circuit_open", "5"},
+			{&resolver.LimitError{Err: spend.ErrUnmetered}, 400, "not_metered", ""},
 			{resolver.ErrClosed, 503, "shutting_down", "1"},
 			{errors.New("connection refused"), 502, "upstream_unreachable", ""},
 		} {
@@ -147,7 +149,7 @@ func TestRefusals(t *testing.T) {
 			newProxy(t, "http://127.0.0.1", failing{c.err}).ServeHTTP(w, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil))
 			assert.Equal(t, c.status, w.Code, c.code)
 			assert.Equal(t, c.retryAfter, w.Header().Get("Retry-After"), c.code)
-			assert.Equal(t, c.retryAfter == "86400", w.Header().Get("X-Should-Retry") == "false", "an SDK may wait a minute, and no longer")
+			assert.Equal(t, c.retryAfter == "86400" || c.status == 400, w.Header().Get("X-Should-Retry") == "false", "an SDK may wait a minute, and no longer")
 			assert.Equal(t, "application/json", w.Header().Get("Content-Type"))
 			assert.Equal(t, c.code, gjson.Get(w.Body.String(), "error.code").Str)
 			assert.Regexp(t, `^paceline: \S`, gjson.Get(w.Body.String(), "error.message").Str)
