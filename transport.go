@@ -79,7 +79,8 @@ type Transport struct {
 
 	// Breaker configures each pool's circuit breaker, which Transports with the
 	// same Resolver and settings share. A failure is a request whose last attempt
-	// ended in a server or network error.
+	// ended in a server or network error. A [Route] has one breaker for all its
+	// targets, which counts the requests that failed at every one.
 	//
 	// Unless Threshold, OpenFor or MaxOpenFor is set, the breaker first probes after 1 s
 	// and doubles that up to 30 s. It then opens only if most attempts fail, and one
