@@ -174,7 +174,7 @@ func (p *Permit) Finish(outcome Outcome) {
 		Usage:    dialect.Usage{Input: max(0, outcome.InputTokens), Output: max(0, outcome.OutputTokens)},
 	}
 	report.Usage.Cached, report.Usage.Written = outcome.CacheReadTokens, outcome.CacheWriteTokens
-	cost := spend.Outcome{NotRun: true, Reported: report.HasUsage, Usage: report.Usage}
+	cost := spend.Outcome{NotRun: true, Reported: report.HasUsage, Cut: outcome.Err != nil && !report.HasUsage, Usage: report.Usage}
 	if _, local := errors.AsType[*LimitError](outcome.Err); local {
 		report.Verdict.Kind = dialect.Final // a nested call's refusal says nothing of this pool
 	} else {

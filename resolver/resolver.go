@@ -64,6 +64,7 @@ func New(config Config) (*Resolver, error) {
 	policy.Identify = dialect.Options{ProviderOf: s.table.ProviderOf, CountText: config.CountTokens}
 	policy.SharedAs = s.table.SharedAs
 	policy.Declared, policy.Budgets = *s.declared, s.budgets
+	policy.Price = config.withImportedPrices(s.declared.Price, fleet.Logger)
 	if config.OnEvent != nil || config.Logger != nil || fleet.Logger.Enabled(context.Background(), slog.LevelDebug) {
 		policy.OnEvent = deliver(config.OnEvent, fleet.Logger)
 	}
