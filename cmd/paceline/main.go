@@ -69,7 +69,7 @@ type console struct {
 func commands() []command {
 	return []command{
 		demoCommand(), runCommand(), batchCommand(), instancesCommand(), limitsCommand(), explainCommand(), usageCommand(),
-		resetCommand(), watchCommand(), proxyCommand(), doctorCommand(), helpCommand(), versionCommand(),
+		pricesCommand(), resetCommand(), watchCommand(), proxyCommand(), doctorCommand(), helpCommand(), versionCommand(),
 	}
 }
 
