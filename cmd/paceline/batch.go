@@ -23,6 +23,10 @@ import (
 	"github.com/paceline-go/paceline/resolver"
 )
 
+// signalEcho is how soon a second signal counts as the same one. Programs such as timeout
+// send one to the process, and then to its group.
+const signalEcho = 100 * time.Millisecond
+
 func batchCommand() command {
 	return command{
 		name: "batch", operands: "IN.jsonl OUT.jsonl", min: 2, max: 2,
@@ -158,6 +162,10 @@ func (j *batchJob) run(ctx context.Context, c console, output string) error {
 // send runs the batch and shows its progress. The end of ctx drains it, and a further signal
 // cuts off the calls in flight.
 func (j *batchJob) send(ctx context.Context, runner *batch.Runner, out *batch.Output, budgets []spend.Budget) error {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	defer signal.Stop(signals)
+
 	calls, cutOff := context.WithCancel(context.WithoutCancel(ctx))
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
@@ -165,19 +173,37 @@ func (j *batchJob) send(ctx context.Context, runner *batch.Runner, out *batch.Ou
 
 	helpers.Go(func() { j.view.follow(calls, j.in, runner) })
 	helpers.Go(func() {
-		select {
-		case <-ctx.Done():
-		case <-calls.Done():
-			return
-		}
-		again, stop := signal.NotifyContext(calls, os.Interrupt, syscall.SIGTERM)
-		defer stop()
-		runner.Drain()
-		j.view.draining(runner.Status().InFlight)
-		<-again.Done()
-		cutOff()
+		defer cutOff()
+		j.drainOnSignal(ctx, calls, runner, signals)
 	})
 
 	labelled := labels.With(calls, func(l *labels.Labels) { l.Priority, l.Budgets = int(j.options.priority), budgets })
 	return runner.Run(labelled, j.in, out)
+}
+
+// drainOnSignal drains the runner when ctx ends. It returns at the next signal after that, or
+// when running ends.
+func (j *batchJob) drainOnSignal(ctx, running context.Context, runner *batch.Runner, signals chan os.Signal) {
+	select {
+	case <-ctx.Done():
+		runner.Drain()
+	case <-running.Done():
+		return
+	}
+	var again <-chan os.Signal // nil while a signal is taken for an echo of the first
+	echoesOver := time.After(signalEcho)
+	for {
+		select {
+		case <-echoesOver:
+			for len(signals) > 0 {
+				<-signals
+			}
+			again = signals
+			j.view.draining(runner.Status().InFlight)
+		case <-again:
+			return
+		case <-running.Done():
+			return
+		}
+	}
 }

@@ -145,6 +145,8 @@ func TestBatchDrainsOnASignal(t *testing.T) {
 	for _, sig := range []os.Signal{os.Interrupt, syscall.SIGTERM} {
 		p, server := holdCalls(t)
 		require.NoError(t, p.Process.Signal(sig))
+		time.Sleep(time.Millisecond)
+		require.NoError(t, p.Process.Signal(sig)) // as timeout does
 		p.stderr.await(t, "Stopping after 3 calls in flight.")
 		close(server.gate)
 		assert.Equal(t, exitFailure, p.exitCode())

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -276,6 +277,27 @@ func TestBatchRetriesACallThatHangs(t *testing.T) {
 	_, stderr, code := runBatch("--attempt-timeout", "300ms")
 	require.Equal(t, exitOK, code, stderr)
 	assert.True(t, resultsIn(t, "out.jsonl")[0].Get("response.body.choices").Exists())
+}
+
+func TestBatchLeavesTheReserve(t *testing.T) {
+	var received atomic.Int64
+	useBatchServer(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		received.Add(1)
+		w.Header().Set("Anthropic-Ratelimit-Unified-5h-Utilization", "0.85")
+		w.Header().Set("Anthropic-Ratelimit-Unified-5h-Reset", fmt.Sprint(time.Now().Add(4*time.Hour).Unix()))
+		w.Header().Set("Content-Type", "application/json")
+		fmt.Fprint(w, `{"type": "message", "content": [{"type": "text", "text": "Hi"}]}`)
+	}))
+	t.Setenv("PI_LIMIT_MAX_TOTAL_LLM", "1")
+	writeBatchFile(t, "in.jsonl", slices.Repeat([]string{`{"model": "claude", "messages": []}`}, 20)...)
+
+	_, stderr, code := runBatch("--reserve", "20%")
+	assert.Equal(t, exitFailure, code)
+	assert.Regexp(t, `claude stopped: .*reserve.*\n.*it ends in (3h59m|4h00m).*--wait`, stderr)
+	assert.Less(t, received.Load(), int64(5))
+
+	_, stderr, code = runBatch("--reserve", "10%")
+	assert.Equal(t, exitOK, code, stderr)
 }
 
 func TestBatchDryRun(t *testing.T) {

@@ -2,6 +2,7 @@ package batch
 
 import (
 	"context"
+	"net"
 	"net/http"
 	"time"
 
@@ -102,6 +103,9 @@ func delayAfter(o *outcome, tries int) time.Duration {
 // flight, so that they know how far to read ahead, and which calls to let end when they stop.
 func Watch(base http.RoundTripper) http.RoundTripper { return watcher{base} }
 
+// errNotSent is an error of dialing, so that the Transport knows that nothing was billed.
+var errNotSent = &net.OpError{Op: "dial", Net: "tcp", Err: context.Canceled}
+
 type watcher struct{ base http.RoundTripper }
 
 func (w watcher) RoundTrip(req *http.Request) (*http.Response, error) {
@@ -111,7 +115,7 @@ func (w watcher) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	if !c.lane.takeOff(c, handoff.IsRun(req.URL)) {
 		_ = req.Body.Close() // as a RoundTripper must
-		return nil, context.Canceled
+		return nil, errNotSent
 	}
 	resp, err := w.base.RoundTrip(req)
 	switch {

@@ -194,6 +194,9 @@ func TestAnOutageIsWaitedOut(t *testing.T) {
 		"half an answer":    replying(200, `{"choices":[`),
 	} {
 		for _, length := range []time.Duration{15 * time.Second, 7 * time.Minute} {
+			if testing.Short() && name != "500" {
+				continue
+			}
 			t.Run(name+" for "+length.String(), func(t *testing.T) {
 				inWorld(t, steady(), chatLines("", "m", 400), func(t *testing.T, w *world) {
 					w.fault = f.between(5*time.Second, 5*time.Second+length)

@@ -213,10 +213,8 @@ func (h *health) reasonToStop(t try, wait time.Duration) Reason {
 		denial = KeyRejected
 	case t.kind == quotaSpent:
 		denial = QuotaSpent
-	case !t.until.IsZero() && !t.held:
-		return Outage
 	case !t.until.IsZero():
-		denial = Outage
+		return Outage
 	}
 	if denial != 0 && h.confirmsDenial(t, lasted) {
 		return denial
