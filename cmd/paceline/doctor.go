@@ -6,7 +6,6 @@ import (
 	"flag"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"strings"
 
@@ -16,8 +15,8 @@ import (
 	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/plain"
-	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/internal/roundtrip"
+	"github.com/paceline-go/paceline/internal/store"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -43,6 +42,7 @@ type checkup struct {
 	Settings []checkedSetting `json:"settings"`
 	Store    checkedStore     `json:"store"`
 	Problems []string         `json:"problems"`
+	Warnings []string         `json:"warnings"` // which do not make doctor fail
 }
 
 type checkedSetting struct {
@@ -58,7 +58,7 @@ type checkedStore struct {
 }
 
 func doctor(ctx context.Context, c console, asJSON bool) error {
-	found := checkup{Problems: []string{}}
+	found := checkup{Problems: []string{}, Warnings: []string{}}
 	settings := found.checkSettings()
 	pools := found.checkStore(ctx)
 	found.checkBudgets(ctx)
@@ -116,15 +116,8 @@ func (k *checkup) checkBudgets(ctx context.Context) {
 	defer r.Close()
 	e := roundtrip.ClientOf(r).Engine
 
-	budgets := slices.Clone(e.Policy.Budgets)
-	for _, name := range slices.Sorted(maps.Keys(e.Policy.NamedBudgets)) {
-		budgets = append(budgets, e.Policy.NamedBudgets[name])
-	}
-	for _, b := range budgets {
-		if b.Cap.Money > 0 && e.Policy.Price == nil {
-			k.addError(fmt.Errorf(`budget %q is in dollars, but there are no "prices" in a limits file`, b.Name))
-		}
-	}
+	problems, warnings := checkPrices(&e.Policy)
+	k.Problems, k.Warnings = append(k.Problems, problems...), append(k.Warnings, warnings...)
 
 	if !k.Store.Usable {
 		return
@@ -218,6 +211,9 @@ func (k *checkup) print(c console) {
 		c.Print("", state+c.Paint(screen.Green, " can be read and written."))
 	default:
 		c.Print("", state+c.Paint(screen.Red, " cannot be used."))
+	}
+	for _, warning := range k.Warnings {
+		c.Print(c.Paint(screen.Yellow, "Warning: ") + plain.Text(warning))
 	}
 	if len(k.Problems) == 0 {
 		c.Print("No problems found.")

@@ -140,7 +140,7 @@ func TestDoctorForeseesRefusals(t *testing.T) {
 	found := ailing(t)
 	require.Len(t, found.Problems, 2)
 	assert.Contains(t, found.Problems[0], "the variable UNSET_EAST_KEY is not set")
-	assert.Contains(t, found.Problems[1], `budget "job" is in dollars, but there are no "prices"`)
+	assert.Contains(t, found.Problems[1], `budget "job" is in dollars, but there are no prices`)
 }
 
 func TestDoctorChecksWhatTheProxyNeeds(t *testing.T) {
@@ -149,7 +149,7 @@ func TestDoctorChecksWhatTheProxyNeeds(t *testing.T) {
 	t.Setenv("PI_PROXY_SECRET", "sk-short")
 	assert.Equal(t, []string{
 		"PI_PROXY_SECRET is too short; want at least 16 characters",
-		`budget "interns" is in dollars, but there are no "prices" in a limits file`,
+		`budget "interns" is in dollars, but there are no prices; ` + importHint,
 	}, ailing(t).Problems)
 }
 
