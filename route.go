@@ -16,13 +16,17 @@ import (
 // one. Use it for capacity that you are entitled to: providers' terms forbid multiplying
 // accounts to get round a limit.
 //
-// A call goes to whichever target can admit it first. If that target fails or refuses it,
-// the call moves to another at once; each target has its own count of retries. A target
-// whose key is rejected, whose quota is spent or that keeps failing is left out by every
-// process, until a probe succeeds.
+// A call goes to whichever target can admit it first. If it meets anything there that may be
+// the target's fault, and no answer has begun, it moves to another at once; each target has
+// its own count of retries. A target is left out by every process, until a probe gets an
+// answer, if its key is rejected, its quota is spent, or it fails three calls in a row while
+// its peers do better. A request that fails everywhere counts against none.
 //
-// A request that refers to an object on one server, such as a previous response or a file,
-// goes to the target that made it. See also [WithSession].
+// A call can still be lost if its answer fails after it has begun, if its target hangs and
+// [Transport.AttemptTimeout] is not set, or if it may not be sent again.
+//
+// A request that refers to an object on one server, such as a previous response, a file or
+// encrypted reasoning, goes to the target that made it. See also [WithSession].
 //
 // Targets get nothing that identifies the caller: no header or query parameter whose name
 // speaks of a key, token, cookie, organization, project or the like. A request that is

@@ -81,7 +81,7 @@ func TestProxyServesRoutes(t *testing.T) {
 
 	p.stderr.await(t, "moved from target east to west")
 	for _, report := range []string{output(t, "limits"), output(t, "watch", "--count", "1")} {
-		assert.Regexp(t, `targets east key rejected, probe .*/fake-model west healthy`, squeezed(report))
+		assert.Regexp(t, `targets east key rejected, probe .*/fake-model status 401 west healthy`, squeezed(report))
 		assert.NotContains(t, report+p.stderr.String(), "key-of-")
 	}
 	assert.Len(t, decoded[limitsReport](t, "limits").Targets, 2)

@@ -195,6 +195,31 @@ func TestAnSDKsOwnRetryGetsOneAttempt(t *testing.T) {
 	}
 }
 
+// Each of these is retried by the Transport or by the SDK, and never by both or neither.
+func TestWhoRetriesAnSDKsOwnRetry(t *testing.T) {
+	stainless, aws := header("X-Stainless-Retry-Count", "1"), header("Amz-Sdk-Request", "attempt=2; max=3")
+	for name, tt := range map[string]struct {
+		sdk         http.Header
+		reply       fakellm.Reply
+		status      int
+		shouldRetry string
+	}{
+		"a throttle":                     {stainless, fakellm.Reply{Status: 429, Header: header("Retry-After", "1")}, 200, ""},
+		"a server error":                 {stainless, fakellm.Reply{Status: 500}, 500, ""},
+		"a throttle, if it cannot stop":  {aws, fakellm.Reply{Status: 429}, 429, ""},
+		"a wait too long to leave to it": {stainless, fakellm.Reply{Status: 503, Header: header("Retry-After", "3600")}, 503, "false"},
+	} {
+		virtually(t, name, func(t *testing.T) {
+			r, _ := scripted(t, tt.reply)
+			req := chat(t.Context())
+			req.Header = tt.sdk
+			got := do(r, req)
+			assert.Equal(t, tt.status, got.status)
+			assert.Equal(t, tt.shouldRetry, got.header.Get("X-Should-Retry"))
+		})
+	}
+}
+
 func TestAtMostOnce(t *testing.T) {
 	replying := func(reply fakellm.Reply) func() http.RoundTripper {
 		return func() http.RoundTripper {

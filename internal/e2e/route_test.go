@@ -277,7 +277,8 @@ func TestATargetIsOutForTheFleetUntilItsProbeSucceeds(t *testing.T) {
 			assert.Contains(t, s.tried(), "a")
 			changes := eventsOf[resolver.TargetChanged](finder)
 			require.Len(t, changes, 2)
-			assert.Equal(t, "a.test/fake-model: target a: "+health.String(), changes[0].String())
+			assert.Contains(t, changes[0].String(), fmt.Sprintf("a.test/fake-model: target a: %v (status %d", health, reply.Status))
+			assert.Equal(t, "a.test/fake-model: target a: healthy", changes[1].String())
 		})
 	}
 }

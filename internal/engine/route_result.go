@@ -8,9 +8,14 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// excusedRejections is how many requests a target may reject unchecked, after a peer has
-// agreed with it about one.
-const excusedRejections = 16
+const (
+	// excusedRejections is how many requests a target may reject unchecked, after a peer has
+	// agreed with it about one.
+	excusedRejections = 16
+
+	// longestThrottle is the window of the usual rate limits, within which one has room again.
+	longestThrottle = time.Minute
+)
 
 // results counts how this instance's attempts at a target have ended.
 type results struct{ answers, strikes uint32 }
@@ -74,7 +79,7 @@ func (a *Attempt) Accepted() {
 func (a *Attempt) Answered() {
 	a.change(func(p *pool, sent, now store.Time) {
 		p.target.results.answers++
-		p.target.rejections = 0
+		p.target.rejections, p.target.throttledSince = 0, time.Time{}
 		if p.target.health.InDoubt() {
 			a.engine.editHealthLocked(p, func(h *route.Health) { h.Answer(sent, now) })
 		}
@@ -115,6 +120,19 @@ func (a *Attempt) strikeLocked(p *pool, s route.Strike) {
 	results.strikes++
 	s.Excused = s.Excused || results.answers-a.before.answers > results.strikes-a.before.strikes
 	a.engine.editHealthLocked(p, func(h *route.Health) { h.Strike(s) })
+}
+
+// Throttled notes a throttle of the attempt's permit. It reports whether the target has served
+// nothing since one that came longer ago than a rate limit explains.
+func (a *Attempt) Throttled(permit *Permit) (endless bool) {
+	a.change(func(p *pool, _, _ store.Time) {
+		t, quota := p.target, permit.pool
+		if t.throttledSince.IsZero() || quota.acceptedAt.After(t.throttledSince) {
+			t.throttledSince = a.sent
+		}
+		endless = a.sent.Sub(t.throttledSince) > longestThrottle && quota.calls == 0
+	})
+	return endless
 }
 
 // Rejected notes that the target has called the request bad. It reports whether the target has

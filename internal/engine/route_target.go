@@ -59,8 +59,9 @@ type target struct {
 	leased   time.Time    // until then, a call has the probe
 	lastUsed uint64
 
-	results    results
-	rejections int // of requests as bad, since its last whole answer
+	results        results
+	rejections     int       // of requests as bad, since its last whole answer
+	throttledSince time.Time // with no call accepted
 }
 
 // NewTarget returns a Target for a call whose pool has been named. Its credential is a
@@ -202,7 +203,7 @@ func (e *Engine) setHealthLocked(p *pool, health route.Health) {
 	p.target.health = health
 	if health.Outage != was.Outage {
 		pool, name := p.id.Target()
-		e.emitLocked(Event{Kind: TargetChanged, Pool: pool, Target: name, Outage: health.Outage})
+		e.emitLocked(Event{Kind: TargetChanged, Pool: pool, Target: name, Outage: health.Outage, Failure: health.Last})
 	}
 	switch {
 	case health.Outage == "" && was.Outage != "":

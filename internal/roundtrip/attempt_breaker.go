@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -33,9 +34,9 @@ func (c *call) run() (*http.Response, error) {
 	}
 	defer c.guard.End()
 
-	last := c.attempts(nil)
+	last := c.attempts()
 	switch {
-	case last.fault == noFault:
+	case last.Kind == dialect.Success:
 		c.guard.Succeed()
 	case last.fault == serversFault && c.req.Context().Err() == nil:
 		c.guard.Fail()

@@ -5,7 +5,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/paceline-go/paceline/internal/dialect"
@@ -81,47 +80,6 @@ func (d *detour) address(req *http.Request) {
 	if d.keyHeader != "" {
 		req.Header[d.keyHeader] = []string{d.keyValue}
 	}
-}
-
-func (d *detour) rewrite(req *http.Request) {
-	d.address(req)
-	if d.modelFrom == d.modelTo {
-		return
-	}
-	for _, name := range [...]string{"Content-Length", "Content-Md5", "Content-Digest"} {
-		delete(req.Header, name)
-	}
-	if req.ContentLength > 0 {
-		req.ContentLength += int64(len(d.target.Model) - (d.modelTo - d.modelFrom))
-	}
-	req.Body = d.withModel(req.Body)
-	if getBody := req.GetBody; getBody != nil {
-		req.GetBody = func() (io.ReadCloser, error) {
-			body, err := getBody()
-			if err != nil {
-				return nil, err
-			}
-			return d.withModel(body), nil
-		}
-	}
-}
-
-func (d *detour) withModel(body io.ReadCloser) io.ReadCloser {
-	before, old := io.LimitReader(body, int64(d.modelFrom)), io.LimitReader(body, int64(d.modelTo-d.modelFrom))
-	return struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(before, strings.NewReader(d.target.Model), skipped{old}, body), body}
-}
-
-// skipped uses up a reader, and gives nothing.
-type skipped struct{ io.Reader }
-
-func (s skipped) Read([]byte) (int, error) {
-	if _, err := io.Copy(io.Discard, s.Reader); err != nil {
-		return 0, err
-	}
-	return 0, io.EOF
 }
 
 // answer makes the outcome of an attempt at the target fit for the caller.

@@ -7,11 +7,13 @@
 //     has an answer or may not retry (retries.go).
 //   - A call that a route takes has a router (router.go), with a leg for each target
 //     (leg.go). It goes to whichever leg is admitted first, and moves on after a failure.
-//     A detour rewrites the request for its target (detour.go).
+//     A detour rewrites the request for its target (detour.go), and a witness tells the
+//     fleet how the answer ends (route_witness.go).
 //
 // Both make each attempt in the same way (attempt.go), and get an outcome (outcome.go).
-// If that is a response, an exchange outlives RoundTrip (exchange.go): its meter reads the
-// body as the caller does, reports to the engine, and frees the slot (meter.go).
+// One function says whose fault that is (outcome_fault.go). If it is a response,
+// an exchange outlives RoundTrip (exchange.go): its meter reads the body as the caller does,
+// reports to the engine, and frees the slot (meter.go).
 //
 // Admission is package engine's, the providers' formats are package dialect's, and the
 // handling of bodies is package body's.

@@ -26,6 +26,7 @@ type leg struct {
 	last     outcome
 	report   engine.Attempt // takes what the last attempt shows of the target
 	setbacks int            // failed attempts, other than throttles that said how long to wait
+	toBlame  bool           // the last attempt is a strike if another target answers the call
 	over     bool           // there will be no more
 }
 
@@ -38,6 +39,8 @@ func (l *leg) send(permit *engine.Permit) {
 		o.err = hideKeyInError(o.err, l.to.target.Key)
 	}
 
+	l.toBlame = o.fault == serversFault || o.fault == unclearFault || o.fault == requestsFault ||
+		o.fault == limitsFault && l.report.Throttled(permit)
 	switch {
 	case o.keyRejected:
 		l.report.TakeOut(route.KeyRejected, l.failure())
@@ -50,10 +53,8 @@ func (l *leg) send(permit *engine.Permit) {
 	}
 }
 
-// mayBeSick reports whether the last attempt is a strike if another target answers the call.
-func (l *leg) mayBeSick() bool {
-	return l.last.fault == serversFault || l.last.fault == unclearFault || l.last.fault == requestsFault
-}
+// isOpen reports whether the target is healthy, and may still get the call.
+func (l *leg) isOpen() bool { return !l.over && l.option.Outage == "" }
 
 // failure describes the last attempt for the fleet.
 func (l *leg) failure() route.Failure {

@@ -37,11 +37,6 @@ func (o *outcome) decision() retry.Decision {
 	return retry.Decision{Class: retry.Class(class), Wait: wait}
 }
 
-// failed reports whether the server or the network is to blame.
-func (o *outcome) failed() bool {
-	return o.Status != http.StatusTooManyRequests && (o.Kind == dialect.Failed || o.Kind == dialect.Overloaded)
-}
-
 // didNotRun reports whether the provider surely did not act on the request.
 func (o *outcome) didNotRun() bool {
 	spent := o.Kind == dialect.QuotaSpent && o.Status >= http.StatusBadRequest && o.Status < http.StatusInternalServerError

@@ -11,7 +11,7 @@ import (
 //	fault     retried here  moves on a route  counts for the breaker  and against a target
 //	caller    no            no                no                      after a long silence
 //	request   no            if in doubt       no                      if a peer answers
-//	limit     yes           yes               no                      if its wait is too long
+//	limit     yes           yes               no                      if it goes on too long
 //	account   no            yes               no                      at once
 //	server    yes           yes               yes                     if a peer answers
 //	unclear   no            yes               no                      if a peer answers

@@ -29,6 +29,8 @@ type retries struct {
 	sequence  retry.Sequence
 	ownBudget bool // the user has set no budget, so the guard's applies
 	attempts  int
+	hasPeer   bool // the call has another target to go to
+	capWait   capWait
 
 	throttled   time.Duration // waited after throttles, in all
 	throttledAt time.Time     // when the last attempt that was throttled was sent
@@ -36,7 +38,7 @@ type retries struct {
 }
 
 // attempts sends the request until it is answered, or may not be sent again.
-func (c *call) attempts(*retry.Budget) (last outcome) {
+func (c *call) attempts() (last outcome) {
 	r := retries{guard: &c.guard}
 	for {
 		c.stopwatch.Start()
@@ -100,6 +102,14 @@ func (c *call) next(r *retries, last *outcome, permit *engine.Permit) (delay tim
 		last.leftToSDK = decision.Wait <= c.ask.MaxWait // or some would sleep for all of it
 		return 0, false
 	}
+	if delay, again = c.nextByPolicy(r, decision, permit); again {
+		return delay, true
+	}
+	return c.waitForCap(r, last, permit)
+}
+
+// nextByPolicy goes by the counts and the budget of retries.
+func (c *call) nextByPolicy(r *retries, decision retry.Decision, permit *engine.Permit) (delay time.Duration, again bool) {
 	delay, again = r.sequence.Next(c.req.Context(), decision)
 	if decision.Class == retry.Failed {
 		return delay, again && (!r.ownBudget || r.guard.MayRetry())

@@ -1,18 +1,14 @@
 package roundtrip
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
 	"slices"
 	"time"
 
-	"github.com/paceline-go/paceline/circuit"
-	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -110,6 +106,7 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	case o.fault == requestsFault:
 		return r.acceptRejection(l)
 	}
+	l.retries.hasPeer = r.anyLeg(func(other *leg) bool { return other != l && other.isOpen() })
 	delay := l.scheduleRetry(permit)
 
 	// A call that has an untried target moves there at once, so it is not reported as retrying.
@@ -146,15 +143,14 @@ func (r *router) acceptRejection(l *leg) bool {
 
 	// A spare may have a smaller context, or lack a feature. Without it, the call would have waited.
 	rank := l.to.target.Rank
-	open := func(other *leg) bool { return !other.over && other.option.Outage == "" }
-	if r.anyLeg(func(other *leg) bool { return open(other) && other.to.target.Rank < rank }) {
+	if r.anyLeg(func(other *leg) bool { return other.isOpen() && other.to.target.Rank < rank }) {
 		for i := range r.legs {
 			r.legs[i].over = r.legs[i].over || r.legs[i].to.target.Rank >= rank
 		}
 		return false
 	}
 	doubtful := l.option.InDoubt || tooOften && !rejectedBefore
-	return !doubtful || !r.anyLeg(open)
+	return !doubtful || !r.anyLeg((*leg).isOpen)
 }
 
 func (r *router) anyLeg(is func(*leg) bool) bool {
@@ -184,81 +180,6 @@ func (r *router) peersOf(l *leg) engine.Peers {
 	return peers
 }
 
-// refuse ends a call that the breaker has not let in.
-func (r *router) refuse(ctx context.Context, err error) (*http.Response, error) {
-	if !errors.Is(err, circuit.ErrOpen) {
-		return nil, err
-	}
-	_ = r.survey(ctx) // without it the error says less
-	for i := range r.legs {
-		r.legs[i].option.Err = err
-	}
-	return r.fail()
-}
-
-// giveUp ends a call that no target will take. What a provider said is of more use than
-// any error of ours, unless the caller has gone or is out of money.
-func (r *router) giveUp(err error) (*http.Response, error) {
-	if overrules(err) {
-		return nil, err
-	}
-	var best *leg
-	for i := range r.legs {
-		l := &r.legs[i]
-		if l.last.resp != nil && (best == nil || cmp.Or(cmp.Compare(l.usefulness(), best.usefulness()), cmp.Compare(best.last.Wait, l.last.Wait)) > 0) {
-			best = l
-		}
-		// A target that refused the call for a reason of the call's own is not out.
-		own := l.option.Err != nil && !errors.Is(l.option.Err, judge.ErrQuotaSpent) && !errors.Is(l.option.Err, judge.ErrPaused)
-		if own && errors.Is(err, engine.ErrAllRefused) {
-			err = l.option.Err
-		}
-	}
-	otherTrouble := r.anyLeg(func(l *leg) bool { return l.state().Health != coordinator.KeyRejected })
-	switch {
-	case best != nil && (!best.last.keyRejected || !otherTrouble): // or it would blame the key for that
-		return r.deliver(best)
-	case !errors.Is(err, engine.ErrAllRefused):
-		return nil, err
-	}
-	return r.fail()
-}
-
-// usefulness ranks the responses of a call that got no answer, by how much they tell the caller.
-// One that waiting cures is the best, and those that are about one target the worst.
-func (l *leg) usefulness() int {
-	switch o := &l.last; {
-	case o.keyRejected:
-		return 0
-	case o.fault == accountsFault:
-		return 1
-	case o.Kind == dialect.TooLarge:
-		return 2
-	case o.Status == http.StatusTooManyRequests:
-		return 7
-	case l.option.Outage != "":
-		return 3
-	case o.fault == unclearFault:
-		return 4
-	case o.fault == requestsFault:
-		return 6
-	default:
-		return 5
-	}
-}
-
-// fail ends a call that has no response worth returning.
-func (r *router) fail() (*http.Response, error) {
-	if r.call.config.Fallback != nil && r.attempts == 0 {
-		return r.call.fallBack()
-	}
-	failure := &RouteError{URL: r.route.URL}
-	for i := range r.legs {
-		failure.Targets = append(failure.Targets, r.legs[i].state())
-	}
-	return nil, failure
-}
-
 func (r *router) deliver(l *leg) (*http.Response, error) {
 	r.kept = l
 	if l.last.fault == noFault {
@@ -278,7 +199,7 @@ func (r *router) witness(l *leg) {
 		report: l.report, peers: r.peersOf(l), silence: time.Since(l.report.Sent()),
 	}
 	for i := range r.legs {
-		if other := &r.legs[i]; other.mayBeSick() {
+		if other := &r.legs[i]; other.toBlame {
 			w.strikes = append(w.strikes, strike{other.report, other.failure()})
 		}
 	}
@@ -292,7 +213,7 @@ func (r *router) witness(l *leg) {
 func (r *router) tellBreaker() {
 	g := &r.call.guard
 	defer g.End()
-	if r.kept != nil && r.kept.last.fault == noFault {
+	if r.kept != nil && r.kept.last.Kind == dialect.Success {
 		g.Succeed()
 		return
 	}

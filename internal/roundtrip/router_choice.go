@@ -26,7 +26,7 @@ func (r *router) choose(ctx context.Context) error {
 		return err
 	}
 	anyHealthy := r.anyLeg(func(l *leg) bool { return l.option.Outage == "" })
-	healthyLeft := r.anyLeg(func(l *leg) bool { return l.option.Outage == "" && !l.over })
+	healthyLeft := r.anyLeg((*leg).isOpen)
 
 	c, usable, now := &r.choice, make([]*leg, 0, 8), time.Now()
 	c.Watch, c.Options = c.Watch[:0], slices.Grow(c.Options[:0], len(r.legs))
