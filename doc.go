@@ -12,6 +12,7 @@
 // settings of package resolver: see [resolver.Config].
 //
 // A [Route] uses several deployments as one. [WithPriority], [WithTenant] and
-// [WithBudget] say how urgent a call is, whose it is and what it may spend. For tests,
+// [WithBudget] say how urgent a call is, whose it is and what it may spend. In a service,
+// [WithRate] limits each customer and [WithQueueTimeout] bounds a call's wait. For tests,
 // see package pacelinetest.
 package paceline

@@ -49,6 +49,24 @@ const (
 // A server that ignores Idempotency-Key may run a re-sent request twice, and LLM
 // providers do not document it. So requests that create files, batches and the like
 // are re-sent only if they surely did not run; see [WithAtMostOnce].
+//
+// # Setting a field to its default
+//
+// Left at zero, a few fields let Paceline use its judgement. Any other value is taken at its
+// word, even the one that is documented as the default:
+//
+//	Field                        At zero                         Set, to any value
+//	Retry.MaxThrottleRetries     retries go on past 5 while the  no more than that
+//	                             pool has calls accepted
+//	Retry.BudgetRatio,           the budget binds only while     it always binds
+//	  Retry.BudgetFloor          most attempts fail
+//	Breaker.Threshold, OpenFor,  opens only if most attempts     opens after Threshold failures
+//	  MaxOpenFor                 fail; probes after 1 s to 30 s  in a row, for OpenFor
+//	Base                         a copy of http.DefaultTransport that one, as it is
+//	                             with more idle connections
+//	resolver.Config.MaxTotalLLM  8 is where a new pool starts    a cap that is never passed
+//	An override's Concurrency,   the preset is a guess, which    a cap that is never passed
+//	  RPM or TPM                 headers and successes lift
 type Transport struct {
 	// Base sends the requests. The default is [http.DefaultTransport]. Unless the program has
 	// replaced that, a copy is used that keeps 1,024 idle connections in place of 2 for each

@@ -38,6 +38,10 @@
 // A provider has OpenTelemetry's own name if there is one, such as "aws.bedrock" or
 // "gcp.gemini", and otherwise the pool's.
 //
+// The model is the one that a call requested, exactly as it was named, or its target's if it
+// was routed. The limit, the breaker and a target's health belong to no one call, so they have
+// the pool's model, which has no date and may stand for a family.
+//
 // The account is never an attribute, so all keys of one model are reported together.
 // Nor is a tenant or a budget, of which there may be any number.
 package pacelineotel
@@ -150,19 +154,19 @@ func (m *Metrics) OnEvent(event resolver.Event) {
 	ctx := context.Background()
 	switch e := event.(type) {
 	case resolver.Admitted:
-		m.wait.Record(ctx, e.Waited.Seconds(), m.labels(e.Pool, priority(e.Priority)))
+		m.wait.Record(ctx, e.Waited.Seconds(), m.labels(requested(e.Pool, e.Model), priority(e.Priority)))
 	case resolver.Queued:
-		m.queued.Add(ctx, 1, m.labels(e.Pool, priority(e.Priority), attribute.String("paceline.limit", string(e.Limit))))
+		m.queued.Add(ctx, 1, m.labels(requested(e.Pool, e.Model), priority(e.Priority), attribute.String("paceline.limit", string(e.Limit))))
 	case resolver.Finished:
 		m.recordUsage(ctx, &e)
 	case resolver.Retrying:
-		m.retries.Add(ctx, 1, m.labels(e.Pool, cause(e)))
+		m.retries.Add(ctx, 1, m.labels(requested(e.Pool, e.Model), cause(e)))
 	case resolver.LimitChanged:
 		m.limit.Record(ctx, int64(e.To), m.labels(e.Pool))
 	case resolver.BreakerChanged:
 		m.breaker.Add(ctx, 1, m.labels(e.Pool, attribute.Stringer("paceline.state", e.To)))
 	case resolver.Routed:
-		m.targetAttempts.Add(ctx, 1, m.labels(e.Pool, target(e.Target), attribute.Bool("paceline.moved", e.From != "")))
+		m.targetAttempts.Add(ctx, 1, m.labels(requested(e.Pool, e.Model), target(e.Target), attribute.Bool("paceline.moved", e.From != "")))
 	case resolver.TargetChanged:
 		var healthy int64
 		if e.Health == coordinator.Healthy {
@@ -178,7 +182,7 @@ func (m *Metrics) OnEvent(event resolver.Event) {
 }
 
 func (m *Metrics) recordUsage(ctx context.Context, e *resolver.Finished) {
-	labels := m.labels(e.Pool, priority(e.Priority), attribute.Stringer("paceline.operation", e.OperationType), attribute.Bool("paceline.estimated", e.Estimated))
+	labels := m.labels(requested(e.Pool, e.Model), priority(e.Priority), attribute.Stringer("paceline.operation", e.OperationType), attribute.Bool("paceline.estimated", e.Estimated))
 	m.finished.Add(ctx, 1, labels)
 	if e.Priced {
 		m.cost.Add(ctx, e.Dollars, labels)
@@ -194,6 +198,13 @@ func (m *Metrics) recordUsage(ctx context.Context, e *resolver.Finished) {
 			m.tokens.Add(ctx, int64(part.tokens), labels, metric.WithAttributes(attribute.String("paceline.token.type", part.kind)))
 		}
 	}
+}
+
+// requested returns a pool under the model that a call asked for. The pool's own may be
+// another: one without its date, or that of a family which shares the quota.
+func requested(pool resolver.Pool, model string) resolver.Pool {
+	pool.Model = cmp.Or(model, pool.Model)
+	return pool
 }
 
 func priority(p resolver.Priority) attribute.KeyValue {

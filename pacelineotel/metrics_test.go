@@ -26,6 +26,7 @@ import (
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
 	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/pacelineotel"
+	"github.com/paceline-go/paceline/pacelinetest"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -118,6 +119,21 @@ func TestEachEvent(t *testing.T) {
 
 	m.OnEvent(resolver.StoreBack{})
 	assert.Subset(t, collect(), series{"paceline.store.lost": 0})
+}
+
+func TestCallsAreReportedUnderTheRequestedModel(t *testing.T) {
+	m, collect := newMetrics(t, 0)
+	r := pacelinetest.NewResolver(t, resolver.Config{OnEvent: m.OnEvent})
+	const dated = "claude-sonnet-4-20250514"
+	permit, err := r.Acquire(t.Context(), resolver.Request{Provider: "anthropic", Model: dated})
+	require.NoError(t, err)
+	permit.Finish(resolver.Outcome{InputTokens: 3})
+
+	all := collect()
+	assert.Len(t, all, 4, "the wait's count and sum, the call and its tokens")
+	for name := range all {
+		assert.Contains(t, name, "gen_ai.request.model="+dated+",")
+	}
 }
 
 func TestTargets(t *testing.T) {

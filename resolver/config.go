@@ -28,6 +28,9 @@ const (
 
 // Config holds a Resolver's settings. Zero fields come from the variables named
 // below, and then from the defaults. Each cap may be Unlimited.
+//
+// A limit that is set is a hard cap, even if it is the default or the preset's figure. The
+// documentation of paceline.Transport lists the fields for which that makes a difference.
 type Config struct {
 	// MaxTotalLLM (PI_LIMIT_MAX_TOTAL_LLM) caps the calls in flight over all pools,
 	// of the instances that set this number or a lower one. The default of 8 is only
@@ -46,7 +49,8 @@ type Config struct {
 
 	// MaxQueue bounds the calls that wait in this instance. Past it, a call of the
 	// lowest priority is refused: the newest of the tenant that has the most. The default
-	// is 100,000; with None no call waits. As many again may wait for room in budgets.
+	// is 100,000; with None no call waits. As many again may wait for room in budgets,
+	// and for rates.
 	MaxQueue int
 
 	// Reserve (PI_LIMIT_RESERVE) is the share of each window that a provider states, such as
@@ -90,7 +94,8 @@ type Config struct {
 	// OnEvent is told of each [Event]. It may be called from several goroutines at
 	// once, so events of different calls come in no fixed order. Admission can be
 	// waiting for it, so it must be quick and must not call the Resolver. If it
-	// panics, that is logged and admission goes on.
+	// panics, that is logged and admission goes on. To match an event to its call,
+	// give that a context from paceline.WithCallID.
 	OnEvent func(Event)
 
 	// Logger gets a warning when something needs attention, and each Event at the

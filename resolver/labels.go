@@ -7,8 +7,11 @@ import (
 )
 
 // A Priority says which waiting call goes first, in this process and across
-// processes. A call rises one level for each minute that it waits, and is never
-// interrupted once it is in flight. In JSON it is its name.
+// processes. A call is never interrupted once it is in flight. In JSON it is its name.
+//
+// No priority starves: while none of its calls is admitted, its first call rises one level
+// for each minute. A backlog that is moving does not rise, however long its calls have
+// waited, or it would come to outrank every newcomer.
 type Priority int
 
 // The priorities. To keep room for interactive work, low and background calls

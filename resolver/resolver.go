@@ -1,11 +1,25 @@
 // Package resolver decides when a call to a model may go, and says why not.
 //
+// # Where to start
+//
+// A program that uses paceline.Transport needs this package only for settings. Fill in a
+// [Config], call [New], give the [Resolver] to the Transport, and call [Resolver.Shutdown] at
+// the end. The rest is by task:
+//
+//   - To tell why a call was refused: [LimitError].
+//   - To say what a call is and what it may use: [Priority], [Budget] and [Rate].
+//     [Resolver.Spending] reads a budget's balance.
+//   - To show waits, retries and costs: [Config.OnEvent], and the types of [Event].
+//   - To admit a call that is not HTTP: [Resolver.Acquire], and then [Permit.Finish].
+//   - To find out what limits a call: [ResolveUnifiedLimits] and [FormatUnifiedLimitsResult].
+//     The types whose names end in Breakdown are parts of that result.
+//
+// # Layers
+//
 // Five layers, in this order, each may lower how many calls an instance holds at
 // once: the provider's preset, what has been learned from its responses, the
 // instance's share among processes, the runtime caps, and the call's priority.
-//
-// [Resolver.Acquire] enforces them, for the Transport and for calls that are not
-// HTTP. [ResolveUnifiedLimits] reports them, by the same calculation.
+// Admission and reports use one calculation, so what is reported is what is enforced.
 package resolver
 
 import (
