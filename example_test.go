@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -23,7 +24,7 @@ import (
 func Example() {
 	client := &http.Client{Transport: &paceline.Transport{}}
 
-	provider := refusingOnce("rate_limit_exceeded")
+	provider := refusingOnce()
 	defer provider.Close()
 	fmt.Println(ask(context.Background(), client, provider.URL))
 	// Output: 200 OK <nil>
@@ -50,7 +51,7 @@ func ExampleTransport() {
 		StallTimeout: time.Minute,
 	}}
 
-	provider := refusingOnce("rate_limit_exceeded")
+	provider := refusingOnce()
 	defer provider.Close()
 	fmt.Println(ask(context.Background(), client, provider.URL))
 	// Output:
@@ -61,21 +62,21 @@ func ExampleTransport() {
 // Once the provider has said that the credit is spent, calls are refused without
 // being sent.
 func ExampleTransport_refusal() {
-	client := &http.Client{Transport: &paceline.Transport{}}
-	provider := refusingOnce("insufficient_quota")
-	defer provider.Close()
-	fmt.Println(ask(context.Background(), client, provider.URL))
+	provider := new(pacelinetest.Provider)
+	provider.Script(pacelinetest.Reply{Status: http.StatusPaymentRequired})
+	client, r := isolatedClient(provider, resolver.Config{})
+	defer r.Close()
+	fmt.Println(ask(context.Background(), client, openAI))
 
-	_, err := ask(context.Background(), client, provider.URL)
+	_, err := ask(context.Background(), client, openAI)
 	if refusal, ok := errors.AsType[*resolver.LimitError](err); ok {
 		fmt.Println(refusal.Pool.Model, refusal.Limit, errors.Is(err, resolver.ErrQuotaSpent))
 	}
 	// Output:
-	// 429 Too Many Requests <nil>
+	// 402 Payment Required <nil>
 	// gpt-4o quota true
 }
 
-// Background work gives way to other calls, in every process.
 // The first deployment has been deleted, so its calls move to the second.
 func ExampleRoute() {
 	east, west := &pacelinetest.Provider{}, &pacelinetest.Provider{}
@@ -99,9 +100,10 @@ func ExampleRoute() {
 	// Output: 200 from west
 }
 
+// Background work gives way to other calls, in every process.
 func ExampleWithPriority() {
 	client := &http.Client{Transport: &paceline.Transport{}}
-	provider := refusingOnce("rate_limit_exceeded")
+	provider := refusingOnce()
 	defer provider.Close()
 
 	ctx := paceline.WithPriority(context.Background(), resolver.PriorityBackground)
@@ -112,15 +114,96 @@ func ExampleWithPriority() {
 // A budget refuses a call that it has no room for, and nothing is sent.
 func ExampleWithBudget() {
 	client := &http.Client{Transport: &paceline.Transport{}}
-	provider := refusingOnce("rate_limit_exceeded")
+	provider := refusingOnce()
 	defer provider.Close()
 
-	ctx := paceline.WithBudget(context.Background(), resolver.Budget{Name: "tiny", Tokens: 1, Per: resolver.Day})
+	ctx := paceline.WithBudget(context.Background(), paceline.Budget{Name: "tiny", Tokens: 1, Per: paceline.Day})
 	_, err := ask(ctx, client, provider.URL)
-	if refusal, ok := errors.AsType[*resolver.LimitError](err); ok {
-		fmt.Println(refusal.Budget, errors.Is(err, resolver.ErrBudgetSpent))
+	if refusal, ok := errors.AsType[*paceline.LimitError](err); ok {
+		fmt.Println(refusal.Budget, errors.Is(err, paceline.ErrBudgetSpent))
 	}
 	// Output: tiny true
+}
+
+// Tenants take turns, so one customer's backlog does not hold up another's call.
+func ExampleWithTenant() {
+	queued, served := make(chan struct{}, 4), make(chan string, 5)
+	client, r := isolatedClient(new(pacelinetest.Provider), resolver.Config{
+		MaxTotalLLM: 1,
+		OnEvent: func(event resolver.Event) {
+			switch e := event.(type) {
+			case resolver.Queued:
+				queued <- struct{}{}
+			case resolver.Admitted:
+				served <- e.CallID
+			}
+		},
+	})
+	defer r.Close()
+
+	// While the one slot is taken, acme queues three calls and then globex one.
+	slot, err := r.Acquire(context.Background(), resolver.Request{Provider: "other"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	<-served
+	var calls sync.WaitGroup
+	for _, customer := range []string{"acme", "acme", "acme", "globex"} {
+		ctx := paceline.WithCallID(paceline.WithTenant(context.Background(), customer), customer)
+		calls.Go(func() { _, _ = ask(ctx, client, openAI) })
+		<-queued
+	}
+	slot.Release()
+	calls.Wait()
+	fmt.Println(<-served, <-served, <-served, <-served)
+	// Output: acme globex acme acme
+}
+
+// A customer gets one call a minute, over all processes. The next would wait longer than its
+// queue timeout, so it is refused at once.
+func ExampleWithRate() {
+	client, r := isolatedClient(new(pacelinetest.Provider), resolver.Config{})
+	defer r.Close()
+
+	ctx := paceline.WithRate(context.Background(), paceline.Rate{Name: "acme", RPM: 1})
+	ctx = paceline.WithQueueTimeout(ctx, 10*time.Second)
+	fmt.Println(ask(ctx, client, openAI))
+
+	_, err := ask(ctx, client, openAI)
+	if refusal, ok := errors.AsType[*paceline.LimitError](err); ok {
+		fmt.Println(refusal.Limit, refusal.Rate, time.Until(refusal.Until).Round(time.Minute))
+	}
+	// Output:
+	// 200 OK <nil>
+	// rate acme 1m0s
+}
+
+// A framework that hides a transport's errors still passes a response on.
+func ExampleTransport_respondToRefusals() {
+	client := &http.Client{Transport: &paceline.Transport{Base: new(pacelinetest.Provider), RespondToRefusals: true}}
+
+	ctx := paceline.WithBudget(context.Background(), paceline.Budget{Name: "tiny", Tokens: 1})
+	fmt.Println(ask(ctx, client, openAI))
+	// Output: 402 Payment Required <nil>
+}
+
+func ExampleTransport_Validate() {
+	transport := &paceline.Transport{StallTimeout: -time.Minute}
+	fmt.Println(transport.Validate())
+	// Output: paceline: StallTimeout is -1m0s; want a positive duration, or 0 for none
+}
+
+// openAI is only a name here, since a provider in memory answers.
+const openAI = "https://api.openai.com"
+
+// isolatedClient returns a client of a provider that shares no state with other programs.
+func isolatedClient(provider http.RoundTripper, config resolver.Config) (*http.Client, *resolver.Resolver) {
+	config.Coordinator.Store = coordinator.NewMemoryStore()
+	r, err := resolver.New(config)
+	if err != nil {
+		log.Fatal(err)
+	}
+	return &http.Client{Transport: &paceline.Transport{Base: provider, Resolver: r}}, r
 }
 
 // ask stands in for an SDK.
@@ -139,13 +222,13 @@ func ask(ctx context.Context, client *http.Client, baseURL string) (status strin
 }
 
 // refusingOnce stands in for a provider.
-func refusingOnce(code string) *httptest.Server {
+func refusingOnce() *httptest.Server {
 	var refused atomic.Bool
 	return httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		if !refused.Swap(true) {
 			w.Header().Set("Retry-After-Ms", "20")
 			w.WriteHeader(http.StatusTooManyRequests)
-			fmt.Fprintf(w, `{"error":{"code":%q}}`, code)
+			fmt.Fprint(w, `{"error":{"code":"rate_limit_exceeded"}}`)
 		}
 	}))
 }

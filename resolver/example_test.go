@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"time"
 
+	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -85,6 +87,46 @@ func ExampleWithPermit() {
 	// Output:
 	// beside the agent: held up by the total
 	// under the agent: <nil>
+}
+
+func ExampleResolver_Spending() {
+	r, err := resolver.New(resolver.Config{Coordinator: alone()})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer r.Close()
+	budget := resolver.Budget{Name: "acme", Tokens: 10_000}
+	ctx := paceline.WithBudget(context.Background(), budget)
+
+	permit, _ := r.Acquire(ctx, resolver.Request{Provider: "openai", Model: "gpt-4o", InputTokens: 100, MaxOutputTokens: 500})
+	permit.Finish(resolver.Outcome{InputTokens: 100, OutputTokens: 20})
+
+	spent, err := r.Spending(ctx, budget)
+	fmt.Println(budget.Tokens-spent.Tokens, "tokens left", err)
+	// Output: 9880 tokens left <nil>
+}
+
+func ExampleResolver_Shutdown() {
+	r, err := resolver.New(resolver.Config{Coordinator: alone()})
+	if err != nil {
+		log.Fatal(err)
+	}
+	req := resolver.Request{Provider: "openai", Model: "gpt-4o"}
+	permit, _ := r.Acquire(context.Background(), req)
+	go func() {
+		fmt.Println("the call in flight ends")
+		permit.Release()
+	}()
+
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	fmt.Println("shut down:", r.Shutdown(ctx))
+	_, err = r.Acquire(ctx, req)
+	fmt.Println("a new call is refused:", errors.Is(err, resolver.ErrClosed))
+	// Output:
+	// the call in flight ends
+	// shut down: <nil>
+	// a new call is refused: true
 }
 
 func ExampleBatchSize() {

@@ -1,0 +1,75 @@
+package main
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/paceline-go/paceline/pacelinetest"
+	"github.com/paceline-go/paceline/resolver"
+)
+
+func TestEachCustomerHasARateAndABudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newService(pacelinetest.NewResolver(t, config()), &pacelinetest.Provider{OutputTokens: 1000})
+		ask := func(customer string) *httptest.ResponseRecorder {
+			w := httptest.NewRecorder()
+			s.ask(w, httptest.NewRequest(http.MethodPost, "/ask", strings.NewReader("Why?")), customer)
+			return w
+		}
+		for range 3 {
+			assert.Equal(t, http.StatusOK, ask("acme").Code)
+		}
+		refused := ask("acme")
+		assert.Equal(t, http.StatusTooManyRequests, refused.Code)
+		assert.Equal(t, "6", refused.Header().Get("Retry-After"))
+		assert.Equal(t, http.StatusOK, ask("globex").Code)
+
+		// Each answer costs a little over a cent.
+		for range 96 {
+			time.Sleep(6 * time.Second)
+			require.Equal(t, http.StatusOK, ask("acme").Code)
+		}
+		time.Sleep(6 * time.Second)
+		assert.Equal(t, http.StatusPaymentRequired, ask("acme").Code)
+
+		w := httptest.NewRecorder()
+		s.spending(w, httptest.NewRequest(http.MethodGet, "/spending", nil), "acme")
+		assert.Contains(t, w.Body.String(), `{"dollars":0.99`)
+	})
+}
+
+func TestAnswerInFlightOutlastsTheSignal(t *testing.T) {
+	ctx, signal := context.WithCancel(t.Context())
+	config := config()
+	config.OnEvent = func(e resolver.Event) {
+		if _, ok := e.(resolver.Admitted); ok {
+			signal()
+		}
+	}
+	s := newService(pacelinetest.NewResolver(t, config), &pacelinetest.Provider{Latency: 100 * time.Millisecond})
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	served := make(chan error, 1)
+	go func() { served <- s.serve(ctx, listener) }()
+
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+listener.Addr().String()+"/ask", strings.NewReader("Why?"))
+	require.NoError(t, err)
+	req.Header.Set("Customer", "acme")
+	resp, err := http.DefaultClient.Do(req)
+	require.NoError(t, err)
+	defer resp.Body.Close()
+	answer, err := io.ReadAll(resp.Body)
+	require.NoError(t, err)
+	assert.Contains(t, string(answer), `"usage"`)
+	assert.NoError(t, <-served)
+}
