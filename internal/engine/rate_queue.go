@@ -84,7 +84,7 @@ func (e *Engine) enterRateLocked(w *waiter, now time.Time) {
 		l = &rateLine{pool: pool{key: key}}
 		r.lines[key] = l
 	}
-	w.pool = &l.pool
+	w.own, w.pool = &l.pool, &l.pool
 	r.queue.add(w, now)
 	if l.booking != nil {
 		e.holdForRateLocked(l, w, now)

@@ -1,13 +1,13 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/paceline-go/paceline/circuit"
+	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -70,7 +70,7 @@ func (e *Engine) NewTicket(ctx context.Context, terms Terms, req *Request) *Tick
 // The innermost rate comes first. It is usually the narrower, such as one customer's within an
 // organization's, so a customer's backlog takes no turns from the others.
 func (t *Ticket) WaitForRates(req *Request) (err error) {
-	t.estimate = t.engine.expectedTokens(req)
+	t.estimate = t.engine.expectedTokens(&req.Call)
 	for i := range slices.Backward(t.terms.Rates) {
 		req.Count, err = t.engine.waitForRate(t, &t.terms.Rates[i], req)
 		if err != nil {
@@ -82,13 +82,11 @@ func (t *Ticket) WaitForRates(req *Request) (err error) {
 
 // expectedTokens returns what a call pays a rate in advance: its input, and a usual answer.
 // The most that it may use would often be a customer's whole minute.
-func (e *Engine) expectedTokens(req *Request) int {
-	if req.Call.Provider == "" {
+func (e *Engine) expectedTokens(call *spend.Call) int {
+	if call.Provider == "" {
 		return 0
 	}
-	const usualAnswer = 1000
-	estimate := &req.Call.Estimate
-	return estimate.Text + estimate.Media + min(usualAnswer, cmp.Or(estimate.MaxOutput, usualAnswer))
+	return call.Estimate.Text + call.Estimate.Media + e.Spend.MeanAnswer(call)
 }
 
 // Context returns the context for the call's next wait, given the caller's. Until the call is
