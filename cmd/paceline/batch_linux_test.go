@@ -77,9 +77,9 @@ func (s *echoServer) expectNoRepeatOf(tb testing.TB, name string) {
 	}
 }
 
-func startBatch(tb testing.TB, flags ...string) *program {
+func startBatch(tb testing.TB) *program {
 	tb.Helper()
-	p := newProgram(tb, append([]string{"batch", "in.jsonl", "out.jsonl"}, flags...)...)
+	p := newProgram(tb, "batch", "in.jsonl", "out.jsonl")
 	require.NoError(tb, p.Start())
 	return p
 }
