@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -129,8 +128,8 @@ func privateBudget(dollars float64, policy *engine.Policy) ([]spend.Budget, erro
 	if dollars == 0 {
 		return nil, nil
 	}
-	if policy.Price == nil {
-		return nil, errors.New(`--budget needs the prices of models, and there are none; list them under "prices" in a file, and name that in PI_PROVIDER_LIMITS_FILE`)
+	if err := checkAnyPrices(policy); err != nil {
+		return nil, err
 	}
 	// The name tells it from the budget of a run around this one.
 	budget, err := spend.NewBudget(fmt.Sprint("run ", os.Getpid()), dollars, 0, spend.Forever)
