@@ -29,7 +29,6 @@ type facts struct {
 	idle       bool // no other call is in flight, and none was accepted lately
 	freshCall  bool // it is the first attempt of a request that is not suspect
 	allRefused bool // nothing has got through since the limits were last adjusted
-	withinPace bool // the attempt kept to a measured pace
 
 	throttlingHasNotHelped bool
 }
@@ -39,7 +38,7 @@ func (s *State) factsOf(f *Feedback, r *hidden.Refusal) facts {
 	facts := facts{
 		quotaEmpty: r.QuotaEmpty,
 		idle:       f.Idle, freshCall: r.Previous == 0 && !r.Suspect,
-		allRefused: s.Alarm.AllRefused(), withinPace: s.WithinPace(r),
+		allRefused:             s.Alarm.AllRefused(),
 		throttlingHasNotHelped: s.ThrottlingHasNotHelped(r),
 	}
 	switch {
@@ -71,13 +70,4 @@ func diagnose(f facts) cause {
 	default:
 		return overLimit
 	}
-}
-
-// explainedByLimit returns for how many of the latest attempts a limit accounts. The refusals of
-// an alarm within the pace may well be chance, so they stay in the background.
-func (f *facts) explainedByLimit() int64 {
-	if f.withinPace {
-		return 0
-	}
-	return f.run
 }

@@ -21,7 +21,6 @@ func TestDiagnose(t *testing.T) {
 		"an empty quota":                      {facts{quotaEmpty: true, idle: true, freshCall: true}, quotaEmpty},
 		"a sliding window that stays empty":   {facts{quotaEmpty: true, slidingStaysEmpty: true}, nothingAccepted},
 		"an alarm":                            {facts{run: 2}, overLimit},
-		"an alarm within the pace":            {facts{run: 2, withinPace: true}, overLimit},
 		"an alarm in an idle pool":            {facts{run: 2, idle: true, freshCall: true}, nothingAccepted},
 		"an alarm with nothing accepted":      {facts{run: 1, allRefused: true, throttlingHasNotHelped: true}, nothingAccepted},
 		"an alarm that limits do not prevent": {facts{run: 2, throttlingHasNotHelped: true}, unrelatedToLoad},

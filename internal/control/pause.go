@@ -85,12 +85,6 @@ func (p *Pause) keepOpen(now store.Time) {
 	}
 }
 
-// beginSeries starts a series with a pause whose length we chose.
-func (p *Pause) beginSeries(wait time.Duration, now store.Time) {
-	p.Began = now
-	p.extend(wait, true, now)
-}
-
 // endSeries makes the next pause that we choose a short one again.
 func (p *Pause) endSeries() { p.Began = 0 }
 

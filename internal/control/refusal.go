@@ -64,7 +64,7 @@ func (r *Rules) refused(s *State, f *Feedback, refusal *hidden.Refusal, out *sto
 		restart(facts.run)
 	case overLimit:
 		s.measure(refusal, facts.run)
-		restart(facts.explainedByLimit())
+		restart(facts.run)
 	case unrelatedToLoad:
 		s.Suspend(refusal)
 		s.Pause.endSeries()
@@ -85,12 +85,9 @@ func (s *State) backOff(refusal *hidden.Refusal) {
 
 // measure sets the hidden limit from an alarm over run attempts, and pauses if that calls for it.
 func (s *State) measure(refusal *hidden.Refusal, run int64) {
-	advice := s.Measure(refusal, run, s.RequestRate(refusal.At))
+	obey := s.Measure(refusal, run, s.RequestRate(refusal.At))
 	s.Pause.endSeries()
-	if advice.Pause > 0 {
-		s.Pause.beginSeries(advice.Pause, refusal.At)
-	}
-	if advice.Obey {
+	if obey {
 		s.Pause.obey(&refusal.Verdict, refusal.At)
 	}
 }

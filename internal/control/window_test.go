@@ -123,16 +123,6 @@ func TestLateRefusalTakesOneCallFromAWindow(t *testing.T) {
 	assert.InDelta(t, 119, 60*p.Inferred.Rate, 1e-9)
 }
 
-func TestWindowThatWasShutForAMinuteIsNotProbedSoon(t *testing.T) {
-	p := newPool()
-	p.hitLimit(20, 0)
-	for start := p.now(); p.now().Sub(start) < time.Minute; p.wait(p.paused()) {
-		p.play(0, "x")
-	}
-	p.hitLimit(20, 0)
-	assert.Equal(t, 44*second, p.paused())
-}
-
 func TestIncidentIsNotTakenForAWindow(t *testing.T) {
 	for before, confirmed := range map[int]bool{0: true, 600: false} {
 		p := newPool()

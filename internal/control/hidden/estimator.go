@@ -127,11 +127,6 @@ func (e *Estimator) recentAlarm(r *Refusal) bool {
 	return busySince || e.Inferred.factor(r.At) > 0
 }
 
-// WithinPace reports whether an attempt was refused although it kept to a measured pace.
-func (e *Estimator) WithinPace(r *Refusal) bool {
-	return e.Inferred.hasMeasuredPace(r.At) && !e.Inferred.exceededBy(r)
-}
-
 // NoteOutage takes an alarm in a pool that accepts nothing. It reports whether that is a new
 // episode, with no recent alarm before it.
 func (e *Estimator) NoteOutage(r *Refusal) (fresh bool) {

@@ -2,15 +2,6 @@ package hidden
 
 import "time"
 
-// reopening is about the soonest that a window takes calls again, after a burst has emptied it.
-const reopening = 44 * time.Second
-
-// Advice is how an alarm should pause the pool.
-type Advice struct {
-	Obey  bool          // for the wait that the reply names
-	Pause time.Duration // for this long, since a window has shut; 0 for no such pause
-}
-
 // A span is what has happened between the last alarm and this one.
 type span struct {
 	calls           float64 // accepted
@@ -43,8 +34,8 @@ type sample struct {
 }
 
 // Measure sets the limit from an alarm over run attempts. The stated rate is that of the pool's
-// headers, in requests a second, or 0.
-func (e *Estimator) Measure(r *Refusal, run int64, statedRate float64) Advice {
+// headers, in requests a second, or 0. It reports whether the whole pool should obey the reply's wait.
+func (e *Estimator) Measure(r *Refusal, run int64, statedRate float64) (obey bool) {
 	s := sample{statedRate: statedRate, recent: e.recentAlarm(r), exceeded: e.Inferred.exceededBy(r)}
 	e.Inferred.chooseUnit(e.Alarm.Skew, e.Alarm.UsualSize)
 	s.span = e.sinceLastAlarm(r, run)
@@ -57,18 +48,18 @@ func (e *Estimator) Measure(r *Refusal, run int64, statedRate float64) Advice {
 	}
 	if !r.rateLimited() {
 		e.Window.abandon() // what failed says nothing of the quota
-	} else if advice, ok := e.measureWindow(r, &s); ok {
-		return advice
+	} else if e.measureWindow(r, &s) {
+		return r.Previous == 0
 	}
 	if s.recent && !r.rateLimited() && e.Inferred.hasMeasuredPace(r.At) {
-		return Advice{} // server errors say nothing against a pace that 429s have shown
+		return false // server errors say nothing against a pace that 429s have shown
 	}
 
 	e.Inferred.measure(r, s)
 	// A wait that the rate does not account for may be a stray. It pauses the pool only if the
 	// next call is refused too.
 	trusted := r.is429() && r.Previous == 0 && s.recent && s.scattered == 0
-	return Advice{Obey: trusted && e.rateExplainsWait(r)}
+	return trusted && e.rateExplainsWait(r)
 }
 
 // rateExplainsWait reports whether a reply names a wait, and one that the rate accounts for.
@@ -77,16 +68,16 @@ func (e *Estimator) rateExplainsWait(r *Refusal) bool {
 	return least > 0 && !e.overdue(r, least)
 }
 
-// measureWindow passes a 429's alarm to the Window. If that is confirmed, it gives the limit.
-func (e *Estimator) measureWindow(r *Refusal, s *sample) (_ Advice, ok bool) {
+// measureWindow passes a 429's alarm to the Window, and reports whether that gives the limit.
+func (e *Estimator) measureWindow(r *Refusal, s *sample) bool {
 	w, l := &e.Window, &e.Inferred
-	wasConfirmed, shutFor := w.Confirmed, w.Paused
+	wasConfirmed := w.Confirmed
 	recentPace := l.Pace(r.At.Add(-time.Minute / 2)) // about the mean of the last minute
 	w.record(r, s.calls, s.exceeded, recentPace)
 
 	switch testEnded := s.exceeded && w.Since == r.At; {
 	case !w.Confirmed:
-		return Advice{}, false
+		return false
 	case !wasConfirmed, testEnded:
 		l.keepToWindow(w.Rate, l.Hold, r.At)
 	case w.Rate < (1-windowTolerance)*l.Rate:
@@ -95,10 +86,5 @@ func (e *Estimator) measureWindow(r *Refusal, s *sample) (_ Advice, ok bool) {
 		l.setRate(w.Rate) // the alarm may be chance, so it does not put off the next test
 	}
 	e.Alarm.clearStrikes()
-
-	advice := Advice{Obey: r.Previous == 0}
-	if !wasConfirmed && shutFor > shortestWindow && r.Verdict.Wait == 0 {
-		advice.Pause = reopening // it was shut for all of the last minute, so an early probe would fail
-	}
-	return advice, true
+	return true
 }
