@@ -267,7 +267,7 @@ func (w *Watcher) Whole() bool {
 	case w.json.depth > 0:
 		return false
 	case w.format == opaque:
-		return !w.answer.cut
+		return !w.answer.cut && !w.answer.open
 	case w.call.API == GenerateContent && w.json.stopped:
 		return true
 	}

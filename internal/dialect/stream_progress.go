@@ -22,6 +22,7 @@ type answerState struct {
 	closed   bool // an event has said that the answer is over, or given its usage
 	ended    bool // the stream's last event has come
 	cut      bool
+	open     bool // the body has ended without the finish reason or the usage that Google's streams end with
 	page     bool // the body is a web page
 	code     string
 }
@@ -88,5 +89,7 @@ func (w *Watcher) noteDocument() {
 func (w *Watcher) noteEnd() {
 	api := w.call.API
 	closes := w.format == eventStream && (api == ChatCompletions || api == Responses || api == Messages)
+	streamed := w.format == eventStream || w.format == jsonBody && w.call.Stream
+	w.answer.open = streamed && (api == GenerateContent && !w.json.stopped || api == Interactions && !w.answer.closed)
 	w.answer.cut = w.json.depth > 0 || closes && !w.answer.closed && !w.json.stopped && !w.json.stray
 }

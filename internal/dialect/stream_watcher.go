@@ -118,7 +118,8 @@ func (w *Watcher) Partial() bool {
 	streaming := w.format == eventStream || w.format == jsonBody && w.call.Stream && w.call.API == GenerateContent
 	hasTotals := w.call.API == GenerateContent || w.call.API == ChatCompletions
 	stopped := w.json.stopped || w.answer.ended
-	return streaming && hasTotals && !stopped || w.json.depth > 0 || w.opening
+	onlyInput := w.answer.open && w.json.tally[output] == 0
+	return streaming && hasTotals && !stopped || onlyInput || w.json.depth > 0 || w.opening
 }
 
 // SeenOutput returns the tokens of the answer so far, judged by its length. It reports false

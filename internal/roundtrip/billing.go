@@ -129,6 +129,9 @@ func (m *meter) finishCostLocked() {
 	if w := m.watch.Watcher(); w != nil {
 		readCost(&m.cost, w)
 	}
+	if !m.following {
+		m.cost.Bill.Job = dialect.NoJob // the caller has not got its id, so no poll will come
+	}
 }
 
 // readCost fills in what a body has shown of its cost.

@@ -150,7 +150,7 @@ func (m *model) estimate(c *Call, q *Quote, o *Outcome, u dialect.Usage) dialect
 		u.Output = max(u.Output, clamp(o.SeenOutput))
 	}
 	if o.Cut && !o.Reported && q != nil {
-		u.Output = max(u.Output, min(m.cutAnswer(c.Stream, o.Elapsed), q.maxAnswer))
+		u.Output = max(u.Output, min(m.cutAnswer(c.Stream && !c.Background, o.Elapsed), q.maxAnswer))
 	}
 	return u
 }

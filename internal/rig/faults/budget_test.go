@@ -11,12 +11,14 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/tidwall/gjson"
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
@@ -183,6 +185,52 @@ func TestEightProcessesKeepToABudgetThroughTwentyKills(t *testing.T) {
 		assert.Positive(t, estimated)
 		assert.LessOrEqual(t, estimated, 20*2*4*0.0066, "a caller has at most a call in flight and one unsettled")
 	})
+}
+
+// TestJobsAndStreamsAreCountedAsBilled has two clients spend a budget on chat streams that do
+// not ask for usage, and on background responses that each leaves to the other to read.
+func TestJobsAndStreamsAreCountedAsBilled(t *testing.T) {
+	withEachStoreInEnv(t, func(t *testing.T) {
+		provider := &spendtest.Provider{Answer: func(int) int { return 12_000 }, Reasoning: 0.9, Speed: 1e6}
+		a, address := servePriced(t, provider)
+		b, err := newPricedClient(address)
+		require.NoError(t, err)
+		defer b.Resolver.Close()
+
+		ctx := paceline.WithBudget(t.Context(), fiveDollars)
+		streamPath, stream := spendtest.Chat.Request(true)
+		jobPath, job := spendtest.Responses.Request(false, `"background":true`)
+		for ; err == nil; a, b = b, a {
+			var text string
+			if _, err = a.fetch(ctx, http.MethodPost, streamPath, stream); err == nil {
+				text, err = a.fetch(ctx, http.MethodPost, jobPath, job)
+			}
+			for id := gjson.Get(text, "id").Str; err == nil && !strings.Contains(text, "completed"); {
+				text, err = b.fetch(t.Context(), http.MethodGet, jobPath+"/"+id, "")
+			}
+		}
+		require.ErrorIs(t, err, resolver.ErrBudgetSpent)
+		a.balance(t)
+		bill, balance := provider.Bill(), b.balance(t)
+		t.Logf("billed $%.2f for %d calls", bill.Dollars, bill.Calls)
+		assert.InDelta(t, bill.Dollars, spend.Dollars(balance.Spent.Money), 1e-6)
+		assert.InDelta(t, 5, bill.Dollars, bill.Dearest)
+		assert.Zero(t, balance.Estimated.Plus(balance.Reserved))
+	})
+}
+
+func (c pricedClient) fetch(ctx context.Context, method, path, body string) (string, error) {
+	req, err := http.NewRequestWithContext(ctx, method, c.url+path, strings.NewReader(body))
+	if err != nil {
+		return "", err
+	}
+	resp, err := c.RoundTrip(req)
+	if err != nil {
+		return "", err
+	}
+	defer resp.Body.Close()
+	text, err := io.ReadAll(resp.Body)
+	return string(text), err
 }
 
 func TestTenThousandCancellationsLeaveNothingReserved(t *testing.T) {

@@ -1,4 +1,5 @@
-// Package spendtest lets tests read a budget's balance, as the command "paceline usage" does.
+// Package spendtest lets tests compare a budget with the bill. It reads a budget's balance, as
+// the command "paceline usage" does, and has a simulated provider that keeps a bill of its own.
 package spendtest
 
 import (
