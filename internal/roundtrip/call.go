@@ -110,6 +110,7 @@ func (c *call) name() {
 		c.engine.Namer.Name(&c.ask, &c.about)
 	}
 	c.ask.Rule, c.ask.Estimate = dialect.RuleFor(c.about.Provider, c.about.API), c.about.Estimate
+	c.ask.Stream = c.about.Stream
 	c.ask.Call = billedCall(&c.about)
 }
 
