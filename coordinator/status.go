@@ -272,6 +272,8 @@ func pauseCause(pause *control.Pause) string {
 		return pause.Spent
 	case pause.Guessed:
 		return "backing off after refusals"
+	case pause.Inferred:
+		return "waiting for the quota to refill"
 	default:
 		return "the provider asked to wait"
 	}

@@ -248,6 +248,24 @@ func TestCallsThatWaitForABudgetShow(t *testing.T) {
 	})
 }
 
+func TestPauseThatWeChoseIsNotPutDownToTheProvider(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, _ := scripted(t, repeat(20, fakellm.Reply{Status: 429, Body: throttle})...)
+		causes := make(map[string]bool)
+		inOrder(
+			func() { together(3, func(int) { r.chat() }) },
+			func() {
+				for range 100 {
+					time.Sleep(200 * time.Millisecond)
+					causes[r.status().Pools[0].Paused] = true
+				}
+			},
+		)
+		delete(causes, "")
+		assert.Equal(t, map[string]bool{"backing off after refusals": true}, causes)
+	})
+}
+
 func TestShutdown(t *testing.T) {
 	budget := paceline.Budget{Name: "job", Dollars: 0.15}
 	virtually(t, "refuses every kind of wait at once, and bills the call in flight", func(t *testing.T) {
