@@ -16,6 +16,8 @@ type keys struct {
 	origins      string
 	pool         string   // lacks the pool's Key
 	rate         string   // lacks the rate's Key
+	crowd, order string   // see lua/crowd.lua
+	round        []string // all that a round uses, besides its pools
 	queue        []string // all that the queue's scripts use
 	spending     string   // lists the records of spending, whose keys start with it and a colon
 }
@@ -24,10 +26,14 @@ type keys struct {
 // Cluster. Escaping keeps braces and control characters out of it.
 func newKeys(prefix string) keys {
 	tag := "{" + url.PathEscape(prefix) + "}:"
-	return keys{
+	k := keys{
 		fleet: tag + "fleet", pools: tag + "pools", index: tag + "index", pool: tag + "pool:", origins: tag + "origins",
-		queue: []string{tag + "fleet", tag + "tasks", tag + "pending", tag + "claims"}, spending: tag + "spending", rate: tag + "rate:",
+		crowd: tag + "crowd", order: tag + "crowd:order", spending: tag + "spending", rate: tag + "rate:",
 	}
+	pending, claims := tag+"pending", tag+"claims"
+	k.round = []string{k.fleet, k.pools, k.index, k.crowd, k.order, pending, claims}
+	k.queue = []string{k.fleet, tag + "tasks", pending, claims, k.crowd, k.order}
+	return k
 }
 
 func (k *keys) channel(id store.ID) string { return k.fleet + ":" + hex(id) }

@@ -110,7 +110,7 @@ func (s *redisStore) dismiss(id store.ID) *listener {
 // Leave implements [store.Store].
 func (s *redisStore) Leave(ctx context.Context, id store.ID) error {
 	l := s.dismiss(id)
-	err := s.run(ctx, leaveScript, []string{s.keys.fleet}, raw(id)).Err()
+	err := s.run(ctx, leaveScript, []string{s.keys.fleet, s.keys.crowd, s.keys.order}, raw(id)).Err()
 	if l != nil && err == nil {
 		select {
 		case <-l.done:

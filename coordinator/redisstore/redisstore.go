@@ -29,6 +29,7 @@ import (
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/opaque"
 	"github.com/paceline-go/paceline/internal/store"
+	"github.com/paceline-go/paceline/internal/store/ledger"
 )
 
 // Config holds the settings of a store. The zero value is the default.
@@ -74,6 +75,7 @@ func newStore(client redis.UniversalClient, config Config) (*redisStore, error) 
 		grace:     reconnectGrace,
 		quiet:     pingAfter,
 		patience:  answerTimeout,
+		large:     ledger.LargeFleet,
 		probing:   make(chan struct{}, 1),
 		listeners: make(map[store.ID]*listener),
 	}

@@ -128,7 +128,7 @@ func unpackResults(reply []byte, poll time.Duration, results []store.SyncResult)
 			Joined: joined, Repaired: repaired, Peers: int(p.Peers), FleetPeers: int(p.FleetPeers), FleetSize: int(p.FleetSize),
 			Stale: p.Stale, Version: uint64(p.Version), Granted: int(p.Granted),
 			Obstacle: p.Obstacle, Bucket: p.Bucket, Behind: p.Behind, Soonest: duration(p.Soonest),
-			Wait: min(duration(p.Wait), poll), // the script rounds that up
+			Wait: unround(duration(p.Wait), poll),
 			Stamp: store.Stamp{
 				Epoch: store.Time(p.Epoch), At: store.Time(p.Now),
 				Taken: p.Taken, Refused: int(p.Refused), InFlight: int(p.InFlight),
@@ -139,6 +139,14 @@ func unpackResults(reply []byte, poll time.Duration, results []store.SyncResult)
 		}
 	}
 	return nil
+}
+
+// unround returns poll for a wait that is poll, rounded up to the script's microseconds.
+func unround(wait, poll time.Duration) time.Duration {
+	if wait > poll && wait-poll < time.Microsecond {
+		return poll
+	}
+	return wait
 }
 
 // duration converts microseconds, and saturates as [store.Time.Sub] does.

@@ -19,18 +19,18 @@ import (
 var sources embed.FS
 
 var (
-	syncScript       = link("round", "bucket", "shortcut", "record", "fleet", "presence", "pool", "gate", "claims", "sync")
+	syncScript       = link("round", "bucket", "shortcut", "record", "fleet", "presence", "crowd", "crowd_line", "crowd_sweep", "pool", "gate", "claims", "sync")
 	joinScript       = link("record", "fleet", "presence", "join")
-	leaveScript      = link("record", "fleet", "presence", "leave")
-	snapshotScript   = link("record", "fleet", "presence", "snapshot")
+	leaveScript      = link("record", "fleet", "presence", "crowd", "crowd_line", "leave")
+	snapshotScript   = link("record", "fleet", "presence", "crowd", "snapshot")
 	indexScript      = link("index")
 	readScript       = link("read")
-	pruneFleetScript = link("record", "fleet", "presence", "prune_fleet")
-	prunePoolsScript = link("record", "fleet", "bucket", "pool", "prune_pools")
-	publishScript    = link("record", "fleet", "queue", "publish")
-	claimScript      = link("record", "fleet", "presence", "queue", "claim")
+	pruneFleetScript = link("record", "fleet", "presence", "crowd", "prune_fleet")
+	prunePoolsScript = link("record", "fleet", "presence", "crowd", "bucket", "pool", "prune_pools")
+	publishScript    = link("record", "fleet", "crowd", "queue", "publish")
+	claimScript      = link("record", "fleet", "presence", "crowd", "queue", "claim")
 	finishScript     = link("record", "fleet", "queue", "finish")
-	backlogScript    = link("record", "fleet", "presence", "queue", "backlog")
+	backlogScript    = link("record", "fleet", "presence", "crowd", "queue", "backlog")
 	budgetsScript    = link("spending", "budgets")
 	usageScript      = link("spending", "usage")
 	recordsScript    = link("spending", "records")
@@ -68,7 +68,7 @@ func (s *redisStore) runBy(ctx context.Context, by runner, script script, keys [
 	if s.now != nil {
 		wall = store.At(s.now())
 	}
-	args = append([]any{packer(nil).time(wall).duration(s.grace).flag(s.cluster != nil).bytes()}, args...)
+	args = append([]any{packer(nil).time(wall).duration(s.grace).flag(s.cluster != nil).count(s.large).bytes()}, args...)
 
 	var cmd *redis.Cmd
 	err := s.reach(ctx)

@@ -23,21 +23,25 @@ func (s *redisStore) Snapshot(ctx context.Context, keep func(store.Identity) boo
 // only the pool that the index names.
 func (s *redisStore) read(ctx context.Context, withFleet bool, keep func(store.Identity) bool, query ...any) (store.Snapshot, error) {
 	args := append([]any{withFleet}, query...)
-	reply, err := lists(s.run(ctx, snapshotScript, []string{s.keys.fleet, s.keys.pools, s.keys.index}, args...))
+	reply, err := lists(s.run(ctx, snapshotScript, s.keys.round, args...))
 	if err != nil {
 		return store.Snapshot{}, err
 	}
-	if len(reply) < 4 || len(reply[0]) != 1 || len(reply[1])%2 != 0 {
+	if len(reply) < 5 || len(reply[0]) != 1 || len(reply[1])%2 != 0 || len(reply[2])%2 != 0 {
 		return store.Snapshot{}, errBadReply
 	}
 	now, err := strconv.ParseInt(reply[0][0], 10, 64)
 	if err != nil {
 		return store.Snapshot{}, errBadReply
 	}
-	wall, fields, dead, pools := store.Time(now), reply[1], reply[2], reply[3]
+	wall, fields, members, dead, pools := store.Time(now), reply[1], decodeCrowd(reply[2]), reply[3], reply[4]
+	slices.Sort(dead)
 
 	snapshot := store.Snapshot{Members: make(map[store.ID]store.Member)}
-	alive := func(id store.ID) bool { return !slices.Contains(dead, hex(id)) }
+	alive := func(id store.ID) bool {
+		_, isDead := slices.BinarySearch(dead, hex(id))
+		return !isDead
+	}
 	for field := range slices.Chunk(fields, 2) {
 		if field[0] == "state" {
 			snapshot.Fleet = decodeFleet([]byte(field[1]))
@@ -45,6 +49,7 @@ func (s *redisStore) read(ctx context.Context, withFleet bool, keep func(store.I
 			snapshot.Members[m.ID] = m
 		}
 	}
+	snapshot.Fleet.Rows = members.merge(0, snapshot.Fleet.Rows)
 	ledger.View(&snapshot.Fleet, wall, alive)
 
 	for batch := range slices.Chunk(s.keys.ofPools(pools), readsAtOnce) {
@@ -63,11 +68,12 @@ func (s *redisStore) read(ctx context.Context, withFleet bool, keep func(store.I
 			if record[2] != "" {
 				p.State = []byte(record[2])
 			}
+			p.Rows = members.merge(p.Identity.Key(), p.Rows)
 			ledger.AdvancePool(&p, &snapshot.Fleet, wall)
 			snapshot.Pools = append(snapshot.Pools, p)
 		}
 	}
-	indexed := len(reply) > 4
+	indexed := len(reply) > 5
 	if indexed && len(snapshot.Pools) < len(pools) {
 		return s.read(ctx, withFleet, keep) // the index is wrong
 	}

@@ -28,6 +28,7 @@ type redisStore struct {
 	grace    time.Duration    // reconnectGrace
 	quiet    time.Duration    // pingAfter
 	patience time.Duration    // answerTimeout
+	large    int              // ledger.LargeFleet
 
 	reachable     atomic.Bool   // Redis has answered, and not failed since
 	subscriptions atomic.Int32  // those that are open, and have answered their last ping
@@ -56,7 +57,7 @@ func (s *redisStore) Sync(ctx context.Context, requests []store.SyncRequest, res
 	if requests[0].NoWait {
 		return store.ErrWouldBlock
 	}
-	keys := append(make([]string, 0, 3+len(requests)), s.keys.fleet, s.keys.pools, s.keys.index)
+	keys := append(make([]string, 0, len(s.keys.round)+len(requests)), s.keys.round...)
 	args := append(make([]any, 0, 1+3*len(requests)), packInstance(&requests[0]))
 	for i := range requests {
 		request := &requests[i]
@@ -80,7 +81,7 @@ func (s *redisStore) Sync(ctx context.Context, requests []store.SyncRequest, res
 
 // Prune implements [store.Store].
 func (s *redisStore) Prune(ctx context.Context) error {
-	shared := []string{s.keys.fleet, s.keys.pools}
+	shared := []string{s.keys.fleet, s.keys.pools, s.keys.crowd, s.keys.order}
 	pools, err := s.run(ctx, pruneFleetScript, shared).StringSlice()
 	if err != nil || len(pools) == 0 {
 		return err

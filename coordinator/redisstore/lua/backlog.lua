@@ -1,6 +1,7 @@
 -- Counts tasks, lapsed claims as pending. It returns each owner with its two counts.
 
 local fleet, counts, reply = loadFleet(), {}, {}
+crowd.open(fleet)
 
 local function count(owner, pending, claimed)
   local sums = counts[owner] or {0, 0}
@@ -8,7 +9,7 @@ local function count(owner, pending, claimed)
 end
 
 local function present(id)
-  return search(fleet, id) and not missing(id)
+  return (search(fleet, id) or crowd.has(id)) and not missing(id)
 end
 
 if loadQueue() then

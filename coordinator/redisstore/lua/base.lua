@@ -9,7 +9,7 @@ local sub, min, max, floor = string.sub, math.min, math.max, math.floor
 local MINUTE, HOUR = 60e6, 3600e6
 local NORMAL = 2 -- the lowest priority that may use every slot
 local NO_CAP = 2 ^ 31 - 1
-local RAMPED_UP = 16 -- as in ledger
+local GRACE, RAMPED_UP = 250e3, 16 -- as in ledger
 
 -- The stored format, as format.go describes it.
 local MARK, FORMAT = 'paceline', 1
@@ -43,7 +43,7 @@ local function callAnyType(...)
   return reply
 end
 
-local wall, reconnectGrace, sharded = unpack('<ddB', ARGV[1])
+local wall, reconnectGrace, sharded, largeFleet = unpack('<ddBI', ARGV[1])
 local time = call('TIME')
 time = time[1] * 1e6 + time[2]
 if wall == 0 then wall = time end
@@ -69,3 +69,8 @@ local function locate(data, from, size, id)
   until not at or (at - from) % size == 0
   return at
 end
+-- summaryID returns the ID of a record's k'th summary row (see crowd.lua). No instance has an even one.
+local function summaryID(k)
+  return '\255\255\255\255\255\255' .. pack('>H', 2 * k)
+end
+

@@ -7,9 +7,10 @@
 local fleet, holder, stealAbove = loadFleet(), ARGV[2], tonumber(ARGV[3])
 local me = sub(holder, 1, 8)
 if openQueue().count == 0 then return {{}, {}} end
+crowd.open(fleet)
 
 local function present(id)
-  return search(fleet, id) and alive(id, me)
+  return (search(fleet, id) or crowd.has(id)) and alive(id, me)
 end
 
 local function rankOf(name)
@@ -63,4 +64,5 @@ else
   call('ZREM', PENDING, entry)
   call('ZADD', CLAIMS, 0, holder .. name)
 end
+crowd.seatForTasks(me)
 return {{rank, call('HGET', TASKS, 'p' .. name) or ''}, {name}}

@@ -29,15 +29,23 @@ do
     }
   end
 
-  -- passInLine notes which instances in the pool's line a demand passes.
-  function claims.passInLine(gate, demand, planned)
+  local function aheadInLine(gate)
     local ahead = {}
     for r in line(gate) do
       if r == gate.record.me then break end
       ahead[#ahead + 1] = r
     end
+    return ahead
+  end
+
+  -- passInLine notes which instances in the pool's line a demand passes.
+  function claims.passInLine(gate, demand, planned)
+    local ahead
     for _, b in ipairs(planned) do
-      if not b.quota.waived and b.id < FIRST_SETTING then claims.pass(b, demand, ahead) end
+      if not b.quota.waived and b.id < FIRST_SETTING and b.unit > 0 then
+        ahead = ahead or aheadInLine(gate)
+        claims.pass(b, demand, ahead)
+      end
     end
   end
 

@@ -30,14 +30,14 @@ local function loadFleet()
       return {
         wall = last, now = now, swept = swept, tickets = tickets, held = {h1, h2, h3}, guessed = {g1, g2, g3},
         expiry = expiry, changed = changed, timeout = timeout, renewed = renewed, repaired = repaired == 1,
-        data = data, from = from, rows = rows, size = FLEET_ROW_SIZE, decode = decodeFleetRow, encode = encodeFleetRow,
+        data = data, from = from, rows = rows, added = {}, size = FLEET_ROW_SIZE, decode = decodeFleetRow, encode = encodeFleetRow,
       }
     end
   end
   return {
     wall = 0, now = 0, swept = 0, tickets = 0, held = {0, 0, 0}, guessed = {0, 0, 0},
     expiry = math.huge, changed = time, timeout = 0, renewed = 0, repaired = damaged or data ~= nil,
-    data = '', from = 1, rows = {}, size = FLEET_ROW_SIZE, decode = decodeFleetRow, encode = encodeFleetRow,
+    data = '', from = 1, rows = {}, added = {}, size = FLEET_ROW_SIZE, decode = decodeFleetRow, encode = encodeFleetRow,
   }
 end
 
@@ -59,10 +59,14 @@ local function saveFleet(fleet)
   if renew then expire(KEYS[1], slack(fleet)) end
 end
 
--- dismiss drops the instances for which ok is false, and reports whether there
--- were any. Pools notice by fleet.changed.
+-- noteChange has each pool compare its rows with the fleet's again.
+local function noteChange(fleet)
+  fleet.changed = max(fleet.changed + 1, time)
+end
+
+-- dismiss drops the instances for which ok is false, and reports whether there were any.
 local function dismiss(fleet, ok)
   if not keep(fleet, ok) then return false end
-  fleet.changed = max(fleet.changed + 1, time)
+  noteChange(fleet)
   return true
 end

@@ -28,7 +28,7 @@ local function loadPool(key, fleet)
         key = key, wall = last, now = now, epoch = epoch, used = used, version = version, limit = limit,
         taken = {t1, t2, t3, t4}, refused = refused, held = {h1, h2, h3}, buckets = decodeBuckets(data, at, count),
         checked = checked, renewed = renewed,
-        data = data, from = from, rows = rows, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
+        data = data, from = from, rows = rows, added = {}, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
       }
     end
   end
@@ -36,7 +36,7 @@ local function loadPool(key, fleet)
   return {
     key = key, wall = 0, now = 0, epoch = 0, used = 0, version = 0, limit = 0,
     taken = {0, 0, 0, 0}, refused = 0, held = {0, 0, 0}, buckets = {}, checked = 0, renewed = 0,
-    data = '', from = 1, rows = {}, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
+    data = '', from = 1, rows = {}, added = {}, size = POOL_ROW_SIZE, decode = decodePoolRow, encode = encodePoolRow,
   }
 end
 
@@ -74,5 +74,5 @@ local function advancePool(pool, fleet)
   local present = {}
   if fleet.me then present[fleet.me.id] = true end
   for i = 1, #fleet.rows do present[row(fleet, i).id] = true end
-  keep(pool, function(r) return present[r.id] end)
+  keep(pool, function(r) return present[r.id] or crowd.has(r.id) end)
 end

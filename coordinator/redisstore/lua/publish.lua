@@ -20,4 +20,5 @@ end
 call('HSET', TASKS, 'n' .. owner, count)
 queue.serial, queue.count = queue.serial + #fresh, queue.count + #fresh
 saveQueue(queue)
+crowd.seatForTasks(owner)
 return 1

@@ -35,7 +35,7 @@ end
 -- search returns the index of an instance's row, or nil.
 local function search(record, id)
   local rows, at = record.rows, locate(record.data, record.from, record.size, id)
-  if not at then return nil end
+  if not at and not record.added[id] then return nil end
   for i = 1, #rows do
     local entry = rows[i]
     if entry == at or (type(entry) == 'table' and entry.id == id) then return i end
@@ -65,7 +65,7 @@ local function put(record, r)
     local place = row(record, middle).place
     if place.waiting > 0 and not before(mine, place) then low = middle + 1 else high = middle end
   end
-  r.at = nil
+  r.at, record.added[r.id] = nil, true
   table.insert(rows, low, r)
 end
 

@@ -1,5 +1,5 @@
--- The commonest round, at half the cost: nobody is in line, nothing is due, and
--- all demands can be granted. Taking turns and fair shares then decide nothing.
+-- The commonest round, at half the cost: there is no crowd, nobody is in line, nothing
+-- is due, and all demands can be granted. Taking turns and fair shares then decide nothing.
 --
 -- shortcut returns the reply that sync.lua would, and leaves the same state. In
 -- any other case it returns nil, having written nothing.
@@ -16,11 +16,11 @@ local function shortcut()
     return
   end
   local inFleet = locate(f, fleetFrom, FLEET_ROW_SIZE, id)
-  if not inFleet then return end
+  if not inFleet or locate(f, fleetFrom, FLEET_ROW_SIZE, summaryID(1)) then return end
   local _, _, _, _, _, wasH1, wasH2, wasH3, wasG1, wasG2, wasG3, _, _, _, _, _, _, lastSeq = unpack(FLEET_ROW, f, inFleet)
   if seq <= lastSeq then return end
 
-  local p, request = fetch(KEYS[4]), ARGV[3]
+  local p, request = fetch(KEYS[FIRST_POOL]), ARGV[3]
   if not p or #p < POOL_HEAD_SIZE then return end
   local _, _, poolWall, now, epoch, used, version, t1, t2, t3, t4, refused, checked, poolRenewed, _,
     use1, use2, use3, bucketCount, users, at = unpack(POOL_HEAD, p)
@@ -82,7 +82,7 @@ local function shortcut()
   end
   users = users + (#myRow > 0 and 1 or 0) - (inPool and 1 or 0)
   inPool = inPool or #p + 1
-  call('HSET', KEYS[4], 'state',
+  call('HSET', KEYS[FIRST_POOL], 'state',
     pack(POOL_HEAD, MARK, FORMAT, wall, now, epoch, used, version, t1, t2, t3, t4, refused, checked, poolRenewed, limit,
       use1, use2, use3, #buckets, users)
     .. encodeBuckets(buckets) .. sub(p, poolFrom, inPool - 1) .. myRow .. sub(p, inPool + POOL_ROW_SIZE))
@@ -97,5 +97,5 @@ local function shortcut()
     .. pack(RESULT, 0, 0, 0, 0, asked, poolPeers, use1 + use2 + use3, 0, 0, version, epoch, now, refused, t1, t2, t3, t4, fleetPeers, instances, 0)
 end
 
-local quick = #ARGV == 5 and KEYS[4] and shortcut()
+local quick = #ARGV == 5 and KEYS[FIRST_POOL] and shortcut()
 if quick then return quick end

@@ -13,7 +13,7 @@ end
 
 -- All records are read before any is written, so one of a newer format fails the whole round.
 local fleet, pools = loadFleet(), {}
-for i = 4, #KEYS do pools[i - 3] = loadPool(KEYS[i], fleet) end
+for i = FIRST_POOL, #KEYS do pools[#pools + 1] = loadPool(KEYS[i], fleet) end
 if fleet.data == '' then saveFleet(fleet) end -- clears a key of the wrong type
 
 local id, firstSeq, longest, timeout, poll = unpack(INSTANCE, ARGV[2])
@@ -32,7 +32,10 @@ if fleet.now > fleet.expiry then
   end)
 end
 
-local inFleet = take(fleet, id)
+crowd.open(fleet)
+local inFleet = crowd.find(NO_KEY, id)
+if inFleet and lastSeq < inFleet.seq then return '' end
+inFleet = crowd.recall(fleet, id, inFleet)
 local joined = not inFleet
 inFleet = inFleet or {id = id, held = {0, 0, 0}, guessed = {0, 0, 0}, limit = 0, seq = 0, place = NOWHERE}
 local applied, wasInFleet = inFleet.seq, digest(inFleet, fleet.now)
@@ -45,6 +48,7 @@ do
 end
 fleet.expiry = min(fleet.expiry, inFleet.expires)
 if timeout > fleet.timeout then fleet.timeout, fleet.renewed = timeout, 0 end
+crowd.enroll(fleet)
 
 -- The request in progress, and its result.
 local request, key, cap, guess, capOfAll, p1, p2, p3, poolQueued, version, newVersion, limit, poolCap, lowPriorityLimit,
@@ -59,7 +63,8 @@ local function sweep()
   if fleet.now < fleet.swept + SWEEP_EVERY then return false end
   fleet.swept = fleet.now
   forget(fleetGate)
-  return dismiss(fleet, function(r) return survives(r.id, id) end)
+  local inCrowd = crowd.sweep(fleet)
+  return dismiss(fleet, function(r) return crowd.owns(r) or survives(r.id, id) end) or inCrowd
 end
 
 -- totalApplies reports whether an instance's total binds its calls in the pool.
@@ -118,6 +123,15 @@ local function checkBuckets(demand, aheadInLine)
   end
 end
 
+-- obstacleFarBack returns what the front of the line waits for, for a member that is behind it.
+local function obstacleFarBack(demand)
+  local capped = totalApplies(inFleet)
+  if not hasFreeSlot(poolGate) then return POOL_FULL end
+  if capped and not hasFreeSlot(fleetGate) then return FLEET_FULL end
+  checkBuckets(demand, {{id = id, place = inPool.place, calls = inPool.depth}})
+  return dry and BUCKET_DRY or capped and cap < pool.limit and FLEET_FULL or POOL_FULL
+end
+
 -- try takes a place in line for a call, and returns what stands in its way.
 local function try(demand)
   local ticket = inPool.place.ticket
@@ -127,8 +141,9 @@ local function try(demand)
   end
   inPool.place = {
     waiting = max(1, waiting - granted), priority = demand.priority, parked = false, due = pool.now, ticket = ticket,
-    cost = claims.needOf(demand, planned),
+    cost = claims.needOf(demand, planned), line = inFleet.inCrowd and crowd.lineOf(demand, planned, poolCap, inFleet) or nil,
   }
+  inPool.depth, inFleet.depth = inFleet.inCrowd and not demand.hasTotal and crowd.depth(pool), nil
   if pool.now < paused then
     wait, soonest = paused - pool.now, paused - pool.now
     return PAUSED
@@ -136,6 +151,7 @@ local function try(demand)
 
   checkBuckets(demand, nil)
   if dry then return BUCKET_DRY end
+  if inPool.depth then return obstacleFarBack(demand) end
 
   local ok, ahead
   if demand.hasTotal then
@@ -153,7 +169,8 @@ local function try(demand)
   -- An instance has one place in the fleet's line, for the best of its pools.
   local other = inFleet.place
   inFleet.place = fleetPlace(inPool.place)
-  ok = turn(fleetGate)
+  inFleet.depth = inFleet.inCrowd and crowd.depth(fleet)
+  ok = not inFleet.depth and turn(fleetGate)
   if other.waiting > 0 and other.pool ~= key and (ok or before(other, inFleet.place)) then inFleet.place = other end
   return ok and CLEAR or FLEET_FULL
 end
@@ -185,14 +202,16 @@ end
 
 -- pollInterval is shorter for the first in line: nobody wakes it when the holders die.
 local function pollInterval(gate)
+  local me = gate.record.me
+  if me.depth then return crowd.sleep(me.depth, me.place.ticket, poll) end
   local first = line(gate)()
-  return first and before(first.place, gate.record.me.place) and poll or min(poll, SWEEP_EVERY)
+  return first and before(first.place, me.place) and poll or min(poll, SWEEP_EVERY)
 end
 
 -- postpone decides when the instance is to come back for a call that was stopped.
 local function postpone(demand)
   local mine = inFleet.place.pool == key
-  if obstacle == POOL_FULL then
+  if obstacle == POOL_FULL or inPool.depth then
     wait, inPool.place.parked = pollInterval(poolGate), true
   elseif obstacle == FLEET_FULL then
     wait, inPool.place.cost = poll, NO_COST -- it cannot use tokens yet, so it keeps none from others
@@ -206,7 +225,7 @@ local function postpone(demand)
   local due = pool.now + wait
   if dry and dry.id >= FIRST_SETTING then due = -(due - due % 256 + dry.id) end -- see waitForSetting in Go
   inPool.place.due = due
-  if mine and obstacle ~= FLEET_FULL then inFleet.place = NOWHERE end
+  if mine and (obstacle ~= FLEET_FULL or inPool.depth) then inFleet.place = NOWHERE end
   if demand.hasTotal then inPool.place.priority = CRITICAL end -- it will not wait its turn, so let it be woken first
 end
 
@@ -239,13 +258,16 @@ local function wake(r)
   r.at, r.place.parked, r.place.due = nil, false, pool.now
   notify(r.id, key)
   local i = search(fleet, r.id)
-  local peer = i and row(fleet, i)
-  if peer and totalApplies(peer) and (peer.place.waiting == 0 or before(r.place, peer.place)) then
+  local peer = i and row(fleet, i) or crowd.find(NO_KEY, r.id)
+  if not peer or not totalApplies(peer) or (peer.place.waiting > 0 and not before(r.place, peer.place)) then return end
+  if i then
     table.remove(fleet.rows, i)
     peer.place = fleetPlace(r.place)
     put(fleet, peer)
-    forget(fleetGate)
+  else
+    crowd.seat(fleet, peer, fleetPlace(r.place))
   end
+  forget(fleetGate)
 end
 
 -- apply runs a request that is up to date, and reports whether the fleet's line may have moved.
@@ -269,7 +291,8 @@ local function apply(n, wasInPool)
   end
   admit()
   dropFull(pool.buckets)
-  if obstacle ~= CLEAR and newVersion == 0 and digest(inPool) == wasInPool then return digest(inFleet) ~= wasInFleet end
+  local movedUp = crowd.moveUp(pool)
+  if obstacle ~= CLEAR and newVersion == 0 and not movedUp and digest(inPool) == wasInPool then return digest(inFleet) ~= wasInFleet end
   if anyParked(pool) then allocate(poolGate, wake) end
   return true
 end
@@ -286,7 +309,8 @@ local function syncPool(n)
     call('DEL', pool.key)
     call('HSET', pool.key, 'identity', sub(ARGV[3 * n + 1], QUERY_KEYS_SIZE + 1))
   end
-  inPool = take(pool, id) or {id = id, held = {0, 0, 0}, limit = 0, place = NOWHERE}
+  crowd.attach(pool, key)
+  inPool = crowd.recall(pool, id, crowd.findInPool(key, inFleet)) or {id = id, held = {0, 0, 0}, limit = 0, place = NOWHERE}
   local wasInPool = digest(inPool, pool.now)
   pool.me, inPool.queued, inPool.limit = inPool, poolQueued, poolCap
   hold(pool.held, inPool.held, p1, p2, p3)
@@ -302,8 +326,8 @@ local function syncPool(n)
   local held, taken, state = pool.held, pool.taken, stale and call('HGET', pool.key, 'knowledge') or ''
   local result = pack(RESULT, stale and 1 or 0, obstacle, dry and dry.quota.id or 0, behind and 1 or 0, granted, peers(poolGate),
     held[1] + held[2] + held[3], wait, soonest, pool.version, pool.epoch, pool.now, pool.refused,
-    taken[1], taken[2], taken[3], taken[4], peers(fleetGate), #fleet.rows + 1, #state) .. state
-  if inPool.held[1] + inPool.held[2] + inPool.held[3] + inPool.queued + inPool.place.waiting > 0 then put(pool, inPool) end
+    taken[1], taken[2], taken[3], taken[4], peers(fleetGate), crowd.fleetSize(fleet), #state) .. state
+  crowd.putInPool(pool, key, inFleet)
   if retention(pool) ~= keptFor then pool.renewed = 0 end
   savePool(pool, fleet)
   return result, moved
@@ -320,17 +344,18 @@ for n = 1, requests do
   if joined or key == NO_KEY then sweep() end
   local moved = true
   if key == NO_KEY then
-    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), #fleet.rows + 1, 0)
+    replies[n + 1] = pack(RESULT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, peers(fleetGate), crowd.fleetSize(fleet), 0)
   else
     poolsDone = poolsDone + 1
     pool = pools[poolsDone]
     replies[n + 1], moved = syncPool(n)
   end
-  if moved then wakeFleet() end
+  if crowd.moveUp(fleet) or moved then wakeFleet() end
 end
 
 replies[1] = pack('BB', joined and 1 or 0, fleet.repaired and 1 or 0)
 fleet.repaired = false
-put(fleet, inFleet)
+crowd.putInFleet(fleet)
+crowd.save(fleet)
 saveFleet(fleet)
 return table.concat(replies)

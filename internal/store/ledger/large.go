@@ -36,7 +36,7 @@ func dueForProbe(r *store.Row, last, now store.Time) bool {
 
 // longestWait returns how long the instance may sleep with a place among rows.
 func (t *turn) longestWait(rows []store.Row, me *store.Place) time.Duration {
-	if len(t.fleet.Rows) <= LargeFleet {
+	if len(t.fleet.Rows) <= LargeFleet || len(t.passed) > 0 {
 		return t.poll
 	}
 	ahead := 0
