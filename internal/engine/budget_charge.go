@@ -80,6 +80,9 @@ func (permit *Permit) charge(outcome *spend.Outcome) {
 	timed.Elapsed = permit.endedAt.Sub(permit.admitted)
 	charge := e.Spend.Charge(&permit.call, budgets, reservation, &timed, permit.endedAt)
 	permit.tokens = charge.Input + charge.Output
+	if charge.Deferred {
+		permit.tokens = e.expectedTokens(&permit.call) // its rates never hear the real figure
+	}
 	switch {
 	case e.Policy.OnEvent == nil, charge.Deferred:
 	case outcome.NotRun && charge.Input+charge.Output == 0:

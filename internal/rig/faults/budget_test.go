@@ -89,21 +89,32 @@ func spendAll(*testproc.Child) error {
 	return errors.Join(errs[:]...)
 }
 
-// cancelMany cancels 2,500 calls: before, during and after their reservations.
+// cancelsOnArrival is a provider at which each call is canceled by the function in its context.
+type cancelsOnArrival struct{}
+
+func (key cancelsOnArrival) RoundTrip(req *http.Request) (*http.Response, error) {
+	req.Context().Value(key).(context.CancelFunc)()
+	return nil, errors.Join(req.Context().Err(), req.Body.Close())
+}
+
+// cancelMany cancels 2,500 calls: before, during and after their reservations. Each caller's
+// first has no timer, so that some calls are sent however slow the machine is.
 func cancelMany(parent *testproc.Child) error {
 	c, err := newPricedClient("llm.test")
 	if err != nil {
 		return err
 	}
-	c.Base = fakellm.New(fakellm.Config{Latency: time.Hour})
+	c.Base = cancelsOnArrival{}
 	var callers sync.WaitGroup
 	for range 25 {
 		callers.Go(func() {
-			for range 100 {
+			for i := range 100 {
 				ctx, cancel := context.WithCancel(context.Background())
-				time.AfterFunc(rand.N(1<<rand.N(15)*time.Microsecond), cancel)
-				_ = c.call(ctx, resolver.Budget{Name: "job", Dollars: 1000})
-				<-ctx.Done()
+				if i > 0 {
+					time.AfterFunc(rand.N(1<<rand.N(15)*time.Microsecond), cancel)
+				}
+				_ = c.call(context.WithValue(ctx, cancelsOnArrival{}, cancel), resolver.Budget{Name: "job", Dollars: 1000})
+				cancel()
 			}
 		})
 	}
