@@ -79,22 +79,34 @@ func readAllowance(header string, clk clock) (Allowance, bool) {
 func readClaudeWindow(window string, clk clock) Allowance {
 	stem, name := claudePrefix+window, strings.ToLower(window)
 	length, _, _ := cutSpan(name, 0)
-	reset, _, _ := clk.parse(first(clk.header, stem+"-Reset"))
-	return Allowance{Name: name, Length: length.length, Used: parseCount(first(clk.header, stem+claudeUsed)), Reset: reset.length}
+	reset := clk.untilUnix(first(clk.header, stem+"-Reset"))
+	return Allowance{Name: name, Length: length.length, Used: parseCount(first(clk.header, stem+claudeUsed)), Reset: reset}
 }
 
 // readCodexWindow reads a window such as Primary or Spark-Secondary. It is named by its length,
 // since the primary one is five hours on some plans and a week on others.
 func readCodexWindow(window string, clk clock) Allowance {
 	value := func(suffix string) string { return first(clk.header, codexPrefix+window+suffix) }
-	reset, _, _ := clk.parse(cmp.Or(value("-Reset-At"), value("-Reset-After-Seconds")))
+	reset := clk.untilUnix(value("-Reset-At"))
+	if reset <= 0 {
+		reset = scale(time.Second, parseCount(value("-Reset-After-Seconds")))
+	}
 	length := scale(time.Minute, parseCount(value("-Window-Minutes")))
 
 	name := nameOfLength(length)
 	if i := strings.LastIndexByte(window, '-'); i >= 0 {
 		name += "_" + strings.ToLower(window[:i])
 	}
-	return Allowance{Name: name, Length: length, Used: parseCount(value(codexUsed)) / 100, Reset: reset.length}
+	return Allowance{Name: name, Length: length, Used: parseCount(value(codexUsed)) / 100, Reset: reset}
+}
+
+// untilUnix returns the time until an instant in Unix seconds, or 0 if s is none.
+func (c clock) untilUnix(s string) time.Duration {
+	seconds := parseCount(s)
+	if seconds < 0 {
+		return 0
+	}
+	return c.until(time.Unix(int64(seconds), 0), time.Second).length
 }
 
 func nameOfLength(d time.Duration) string {
