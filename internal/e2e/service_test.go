@@ -48,7 +48,7 @@ func withOpenBreaker(t *testing.T) *rig {
 
 func TestQueueTimeout(t *testing.T) {
 	// behind makes a call under a timeout while another is in flight for a minute.
-	behind := func(ctx context.Context, r *rig, timeout time.Duration) (err error, after time.Duration) {
+	behind := func(ctx context.Context, r *rig, timeout time.Duration) (after time.Duration, err error) {
 		inOrder(
 			func() {
 				assert.NoError(r.t, do(r, post(paceline.WithQueueTimeout(ctx, timeout), chatURL, tenTokens)).err)
@@ -57,35 +57,35 @@ func TestQueueTimeout(t *testing.T) {
 				err, after = do(r, post(paceline.WithQueueTimeout(ctx, timeout), chatURL, tenTokens)).err, r.elapsed()
 			},
 		)
-		return err, after
+		return after, err
 	}
 	virtually(t, "ends a wait for a slot, and not the answer", func(t *testing.T) {
-		err, after := behind(t.Context(), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), 2*time.Second)
+		after, err := behind(t.Context(), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), 2*time.Second)
 		require.ErrorIs(t, err, context.DeadlineExceeded)
 		assert.Equal(t, resolver.LimitTotal, limitOf(t, err).Limit)
 		assert.Equal(t, 2*time.Second, after)
 	})
 	virtually(t, "ends a wait for a budget", func(t *testing.T) {
 		ctx := paceline.WithBudget(t.Context(), paceline.Budget{Name: "job", Dollars: 0.15})
-		err, after := behind(ctx, newRig(t, slow(time.Minute), atACentAToken()), 2*time.Second)
+		after, err := behind(ctx, newRig(t, slow(time.Minute), atACentAToken()), 2*time.Second)
 		assert.Equal(t, "job", limitOf(t, err).Budget)
 		assert.Equal(t, 2*time.Second, after)
 	})
 	virtually(t, "None does not wait", func(t *testing.T) {
-		err, after := behind(t.Context(), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), paceline.None)
+		after, err := behind(t.Context(), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), paceline.None)
 		require.ErrorIs(t, err, resolver.ErrBusy)
 		assert.Zero(t, after)
 	})
 	for _, none := range []time.Duration{0, paceline.Unlimited} {
 		virtually(t, fmt.Sprint(int(none), " removes it"), func(t *testing.T) {
-			err, after := behind(paceline.WithQueueTimeout(t.Context(), time.Second), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), none)
+			after, err := behind(paceline.WithQueueTimeout(t.Context(), time.Second), newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), none)
 			require.NoError(t, err)
 			assert.Equal(t, 2*time.Minute, after)
 		})
 	}
 	virtually(t, "is one for all of a call's waits", func(t *testing.T) {
 		ctx := paceline.WithRate(t.Context(), evenly)
-		err, after := behind(ctx, newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), 10*time.Second)
+		after, err := behind(ctx, newRig(t, slow(time.Minute), resolver.Config{MaxTotalLLM: 1}), 10*time.Second)
 		assert.Equal(t, resolver.LimitTotal, limitOf(t, err).Limit)
 		assert.Equal(t, 10*time.Second, after)
 	})
@@ -120,16 +120,18 @@ func TestQueueTimeout(t *testing.T) {
 		assert.Equal(t, resolver.LimitBreaker, limitOf(t, err).Limit)
 		assert.Zero(t, r.elapsed())
 	})
-	virtually(t, "leaves time for a route's spare", func(t *testing.T) {
-		config := resolver.Config{ProviderLimits: providerlimits.Config{Overrides: []providerlimits.Override{{Provider: "main.test", Concurrency: 1}}}}
-		r := newRig(t, slow(time.Minute), config)
-		r.Routes = []paceline.Route{{URL: host + "/v1", SpillAfter: 30 * time.Second, Targets: []paceline.Target{
-			{Name: "main", URL: "http://main.test/v1"}, {Name: "spare", URL: "http://spare.test/v1", Rank: 1},
-		}}}
-		err, _ := behind(t.Context(), r, 2*time.Second)
-		require.NoError(t, err)
-		assertSentAt(t, r, 0, 1)
-	})
+	for timeout, spillsAt := range map[time.Duration]float64{2 * time.Second: 1, paceline.None: 0} {
+		virtually(t, fmt.Sprint(timeout, " leaves time for a route's spare"), func(t *testing.T) {
+			config := resolver.Config{ProviderLimits: providerlimits.Config{Overrides: []providerlimits.Override{{Provider: "main.test", Concurrency: 1}}}}
+			r := newRig(t, slow(time.Minute), config)
+			r.Routes = []paceline.Route{{URL: host + "/v1", SpillAfter: 30 * time.Second, Targets: []paceline.Target{
+				{Name: "main", URL: "http://main.test/v1"}, {Name: "spare", URL: "http://spare.test/v1", Rank: 1},
+			}}}
+			_, err := behind(t.Context(), r, timeout)
+			require.NoError(t, err)
+			assertSentAt(t, r, 0, spillsAt)
+		})
+	}
 }
 
 func TestRespondToRefusals(t *testing.T) {
