@@ -83,7 +83,8 @@ func (j *batchJob) dryRun(ctx context.Context, c console, output string) error {
 		fmt.Fprintf(c, "With no max_tokens in %s, the output is a guess and may be more.\n", screen.Count(total.uncapped, "request"))
 	}
 	if total.unpriced > 0 {
-		fmt.Fprintln(c, "To get prices, run: paceline prices import")
+		fmt.Fprintln(c, `For prices, run "paceline prices import". A gateway needs its provider named`)
+		fmt.Fprintln(c, `under "hosts" in the limits file.`)
 	}
 	return nil
 }

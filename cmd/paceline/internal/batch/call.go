@@ -59,19 +59,28 @@ func (c *call) run() {
 
 // awaitTurn waits for a delay, and then until the lane lets the call try again or gives it up.
 func (c *call) awaitTurn(delay time.Duration) step {
-	var recovered <-chan struct{}
+	if delay > 0 && !c.sleep(delay, nil) {
+		return leave
+	}
 	for {
-		select {
-		case <-time.After(delay):
-		case <-recovered:
-		case <-c.ctx.Done():
-			return leave
-		}
-		var next step
-		if next, delay, recovered = c.lane.takeTurn(c); delay == 0 {
+		next, wait, recovered := c.lane.takeTurn(c)
+		if wait == 0 {
 			return next
 		}
+		if !c.sleep(wait, recovered) {
+			return leave
+		}
 	}
+}
+
+// sleep waits for a time, or until wake is closed. It reports false if the call is canceled.
+func (c *call) sleep(d time.Duration, wake <-chan struct{}) bool {
+	select {
+	case <-time.After(d):
+	case <-wake:
+	case <-c.ctx.Done():
+	}
+	return c.ctx.Err() == nil
 }
 
 // send makes one trip through the Transport. It follows no redirect, which could take the

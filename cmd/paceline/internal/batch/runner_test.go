@@ -159,11 +159,19 @@ var (
 	deadKey  = replying(401, `{"error":{"code":"invalid_api_key","message":"Incorrect API key: `+testKey+`"}}`)
 )
 
+func skipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it makes thousands of calls")
+	}
+}
+
 func steady() *pacelinetest.Provider {
 	return &pacelinetest.Provider{RPM: 600, Burst: 10, Latency: time.Second}
 }
 
 func TestABatchUsesTheQuota(t *testing.T) {
+	skipIfShort(t)
 	for name, c := range map[string]struct {
 		provider *pacelinetest.Provider
 		lines    int
@@ -194,10 +202,10 @@ func TestAnOutageIsWaitedOut(t *testing.T) {
 		"half an answer":    replying(200, `{"choices":[`),
 	} {
 		for _, length := range []time.Duration{15 * time.Second, 7 * time.Minute} {
-			if testing.Short() && name != "500" {
-				continue
-			}
 			t.Run(name+" for "+length.String(), func(t *testing.T) {
+				if name != "500" {
+					skipIfShort(t)
+				}
 				inWorld(t, steady(), chatLines("", "m", 400), func(t *testing.T, w *world) {
 					w.fault = f.between(5*time.Second, 5*time.Second+length)
 					_, took := w.run()
@@ -229,6 +237,7 @@ func TestALongWaitIsObeyedOrReported(t *testing.T) {
 }
 
 func TestAFlakyProviderLosesNothing(t *testing.T) {
+	skipIfShort(t)
 	inWorld(t, steady(), chatLines("", "m", 1000), func(_ *testing.T, w *world) {
 		var mu sync.Mutex
 		dice := rand.New(rand.NewPCG(1, 2))
@@ -293,6 +302,7 @@ func TestBadRequestsFailAndAreTriedByTheNextRun(t *testing.T) {
 }
 
 func TestManyRequestsThatBreakTheServerDoNotPassForAnOutage(t *testing.T) {
+	skipIfShort(t)
 	var input strings.Builder
 	for i := range 100 {
 		input.WriteString(chatLines(fmt.Sprint(i, "-"), "m", 4) + chatLine(fmt.Sprint("bad", i), "m"))
@@ -321,11 +331,11 @@ func TestAStopFailsNoRequest(t *testing.T) {
 		"a dead key":       {deadKey, 5 * time.Second, 10 * time.Second, KeyRejected, "HTTP 401 invalid_api_key"},
 		"no credit":        {noCredit, 5 * time.Second, 10 * time.Second, QuotaSpent, "no credit left (HTTP 429 insufficient_quota)"},
 		"an unknown host":  {noHost, 0, time.Second, Misdirected, "lookup llm.test: no such host"},
-		"an endless break": {refused, 5 * time.Second, 61 * time.Minute, Outage, "dial tcp: " + syscall.ECONNREFUSED.Error()},
+		"an endless break": {refused, 5 * time.Second, 6 * time.Minute, Outage, "dial tcp: " + syscall.ECONNREFUSED.Error()},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inWorld(t, steady(), chatLines("", "m", 400), func(t *testing.T, w *world) {
-				w.fault = c.between(c.from, forever)
+				w.fault, w.wait = c.between(c.from, forever), 5*time.Minute
 				s, took := w.run()
 				require.Len(t, s.Stops, 1)
 				assert.Equal(t, c.reason, s.Stops[0].Reason)
