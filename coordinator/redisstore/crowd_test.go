@@ -402,3 +402,31 @@ func (th *throng) checkCounts(c *caller) {
 	require.Equal(th, []int{inPool, peers}, []int{c.last.Stamp.InFlight, c.last.Peers})
 	require.True(th, inPool <= 9 && underCap <= 3 && underTotal <= 12, "%d, %d and %d", inPool, underCap, underTotal)
 }
+
+// BenchmarkHandOver has every instance wait for one of 8 slots. Each step is the three rounds of
+// a call: one instance ends it, the next takes the slot, and the first asks again.
+func BenchmarkHandOver(b *testing.B) {
+	for _, size := range []int{16, 64, 1000} {
+		b.Run(strconv.Itoa(size), func(b *testing.B) {
+			const limit = 8
+			server := testproc.Redis(b)
+			s, fleet := storeAt(b, server.URL+"?read_timeout=1m"), make([]*instance, size)
+			s.now = new(clock).now // so that nobody is overdue
+			for i := range fleet {
+				fleet[i] = join(b, s, store.ID(i+1)*0x9e3779b97f4a7c15|1)
+				fleet[i].plan.Limit = limit
+				fleet[i].beat()
+			}
+			for _, in := range fleet {
+				in.ask()
+			}
+			before := server.CPU()
+			for i := 0; b.Loop(); i++ {
+				fleet[i%size].release()
+				require.Equal(b, 1, fleet[(i+limit)%size].ask().Granted)
+				fleet[i%size].ask()
+			}
+			b.ReportMetric(float64((server.CPU()-before).Microseconds())/float64(b.N), "redis-cpu-µs/op")
+		})
+	}
+}

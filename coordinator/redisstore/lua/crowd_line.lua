@@ -64,11 +64,11 @@ do
   end
 
   -- depth returns how many members are before the round's instance in its line, or nil if it is
-  -- at the front.
+  -- at the front. One that has come back from its sleep also checks that the front is moving.
   function crowd.depth(record)
     local entry = crowd.entryOf(record.group.key, record.me)
     local depth = crowd.depthOf(entry)
-    if depth and fillFront(record, sub(entry, 1, LINE_SIZE)) then return crowd.depthOf(entry) end
+    if depth and record.me.entry == entry and fillFront(record, sub(entry, 1, LINE_SIZE)) then return crowd.depthOf(entry) end
     return depth
   end
 

@@ -12,7 +12,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -119,22 +118,12 @@ func benchmarkRedis(b *testing.B, instances int, waiting bool) {
 	}
 	time.Sleep(5 * time.Second)
 
-	cpu, calls := -redisCPU(b, server), -llm.Stats().Accepted
+	cpu, calls := -server.CPU(), -llm.Stats().Accepted
 	time.Sleep(*window)
-	cpu, calls = cpu+redisCPU(b, server), calls+llm.Stats().Accepted
+	cpu, calls = cpu+server.CPU(), calls+llm.Stats().Accepted
 	report(b, cpu, calls, lost.Load())
 	b.ReportMetric(100*cpu.Seconds()/window.Seconds(), "%core")
 	b.ReportMetric(float64(llm.Stats().PeakInFlight), "peak")
-}
-
-func redisCPU(b *testing.B, server *testproc.RedisServer) (used time.Duration) {
-	b.Helper()
-	for _, match := range regexp.MustCompile(`used_cpu_(?:sys|user):([\d.]+)`).FindAllStringSubmatch(server.Do("INFO cpu"), -1) {
-		part, err := time.ParseDuration(match[1] + "s")
-		require.NoError(b, err)
-		used += part
-	}
-	return used
 }
 
 func report(b *testing.B, cpu time.Duration, calls int, lost int64) {

@@ -197,6 +197,9 @@ func (g *game) both(in *player, requests ...store.SyncRequest) []store.SyncResul
 		want := results[i]
 		want.State, got.State = orNil(want.State), orNil(got.State)
 		snapCost(&got.Stamp.Taken, want.Stamp.Taken)
+		if g.Polls && (want.Obstacle == store.PoolFull || want.Obstacle == store.FleetFull) {
+			want.Wait = min(want.Wait, got.Wait)
+		}
 		snap(&got.Wait, want.Wait, 2*time.Microsecond)
 		snap(&got.Soonest, want.Soonest, 2*time.Microsecond)
 		require.Equal(g, want, got, "%s: %+v", g.where, requests[i])

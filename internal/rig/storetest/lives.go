@@ -24,6 +24,9 @@ var lifeChecks = slices.Concat(
 		assert.Equal(w, 2, result.Stamp.InFlight)
 	}),
 	atBothGates("only the first in line looks for the dead", 1, func(w *world, g gate) {
+		if w.Polls {
+			w.Skip("all in line look often")
+		}
 		a, b, c := w.joinThree(g)
 		a.ask(g.pool, 1)
 		assert.Equal(w, ledger.SweepEvery, b.ask(g.pool, 1).Wait)

@@ -153,8 +153,13 @@ func (w *world) crowd(limit, total int) {
 					inFlight.Add(-granted)
 					done.Add(granted)
 				} else if len(s.queue) > 0 {
+					var polled <-chan time.Time
+					if w.Polls {
+						polled = time.After(result.Wait)
+					}
 					select {
 					case <-woken[in]:
+					case <-polled:
 					case <-time.After(patience):
 						assert.Fail(w, "no wake-up")
 						return

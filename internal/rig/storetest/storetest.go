@@ -28,6 +28,9 @@ type Harness struct {
 	// WithoutIndex runs do with the index out of its sight, as it is for an older
 	// release. It is nil for a store that no other release can share.
 	WithoutIndex func(do func())
+
+	// Polls says that one handle cannot wake another's instances, and has them ask again sooner.
+	Polls bool
 }
 
 // A check is one example of the contract.

@@ -231,6 +231,9 @@ var wakeChecks = slices.Concat(
 			a.awaitWake(p)
 		}},
 		{"the one who is woken may call the store", func(w *world) {
+			if w.Polls {
+				w.Skip("nobody is woken")
+			}
 			p, s := newPool("m", 1), w.open()
 			a, b := w.joinOn(s), w.joinOn(s)
 			var once sync.Once

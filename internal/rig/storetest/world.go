@@ -130,6 +130,9 @@ func (in *instance) wake(key store.Key) {
 // awaitWake waits for a wake-up that covers a pool, and uses it up.
 func (in *instance) awaitWake(p *pool) {
 	in.w.Helper()
+	if in.w.Polls {
+		return
+	}
 	require.Eventually(in.w, func() bool {
 		in.mu.Lock()
 		defer in.mu.Unlock()

@@ -167,6 +167,19 @@ func (s *RedisServer) Do(command string) string {
 	return reply
 }
 
+// CPU returns the processor time that the server has used. Unlike the time that its commands
+// take, that changes little on a busy machine.
+func (s *RedisServer) CPU() (used time.Duration) {
+	s.t.Helper()
+	for line := range strings.Lines(s.Do("INFO cpu")) {
+		name, seconds, _ := strings.Cut(strings.TrimSpace(line), ":")
+		if part, err := time.ParseDuration(seconds + "s"); err == nil && (name == "used_cpu_sys" || name == "used_cpu_user") {
+			used += part
+		}
+	}
+	return used
+}
+
 func ask(addr, command string) (string, error) {
 	dialer := net.Dialer{Timeout: patience}
 	conn, err := dialer.DialContext(context.Background(), "tcp", addr)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ func newHarness(t *testing.T) storetest.Harness {
 	return storetest.Harness{
 		Open:    func() store.Store { return New(Config{Dir: dir, Now: now}) },
 		Advance: c.advance,
+		Polls:   runtime.GOOS == "windows",
 		Kill:    func(s store.Store, id store.ID) { s.(*Store).dismiss(id) },
 		WithoutIndex: func(do func()) {
 			index := filepath.Join(dir, indexName)
