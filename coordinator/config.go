@@ -30,7 +30,8 @@ type Config struct {
 	Label string
 
 	// PollInterval (PI_COORDINATOR_POLL_MS) is the longest that a waiting call
-	// sleeps if it misses a wake-up. The default is 500 ms.
+	// sleeps if it misses a wake-up. The default is 500 ms. In a fleet of more
+	// than 64 instances, one far back in line may sleep ten times as long.
 	PollInterval time.Duration
 
 	// LockTimeout (PI_COORDINATOR_LOCK_TIMEOUT_MS) is how long the store may take
