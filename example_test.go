@@ -91,7 +91,11 @@ func ExampleRoute() {
 	}}}}
 
 	body := `{"model": "gpt-4o", "messages": [{"role": "user", "content": "Hello"}]}`
-	resp, err := client.Post("https://api.openai.com/v1/chat/completions", "application/json", strings.NewReader(body))
+	req, err := http.NewRequestWithContext(context.Background(), http.MethodPost, "https://api.openai.com/v1/chat/completions", strings.NewReader(body))
+	if err != nil {
+		log.Fatal(err)
+	}
+	resp, err := client.Do(req)
 	if err != nil {
 		log.Fatal(err)
 	}
