@@ -47,6 +47,13 @@ var hanging = roundTripFunc(func(req *http.Request) (*http.Response, error) {
 	return nil, req.Context().Err()
 })
 
+func slowly(delay time.Duration, server http.RoundTripper) http.RoundTripper {
+	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		time.Sleep(delay)
+		return server.RoundTrip(req)
+	})
+}
+
 // serving gives a site's targets the servers that pick chooses for each request.
 func (s *site) serving(pick func(target string, req *http.Request) http.RoundTripper) *site {
 	for i, target := range s.route.Targets {
@@ -123,6 +130,7 @@ func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper
 		{"ends after content", streaming([]step{content, {after: latency}}), eachProbe},
 		{"only pings after content", streaming([]step{content, {after: 4 * time.Second, text: pingEvent}, {after: 4 * time.Second, text: pingEvent}, {after: never}}), eachProbe},
 		{"hangs", hanging, eachProbe},
+		{"fails too late for a peer", slowly(callersPatience-time.Duration(1+dice.IntN(400))*time.Millisecond, saying(504, "timeout")), eachProbe},
 	}
 	kind := kinds[n%len(kinds)]
 	return kind.name, kind.server, kind.costs
@@ -131,7 +139,7 @@ func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper
 // One target gets a sickness at some time, and heals three minutes later.
 func TestASickTargetIsLeftAndComesBack(t *testing.T) {
 	const lasts, recovery = 3 * time.Minute, time.Minute
-	for seed := range 16 {
+	for seed := range 17 {
 		dice := rand.New(rand.NewPCG(uint64(seed), 23))
 		name, sickness, costs := drawSickness(seed, dice)
 		virtually(t, fmt.Sprint(seed, " ", name), func(t *testing.T) {

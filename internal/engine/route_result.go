@@ -40,9 +40,6 @@ type Peers []*pool
 // With adds a target that has been surveyed.
 func (peers Peers) With(t *Target) Peers { return append(peers, t.surveyed) }
 
-// Sent returns when the attempt was admitted.
-func (a *Attempt) Sent() time.Time { return a.sent }
-
 // Flush gives the store a moment to hear the instance's news, since a short-lived program
 // may exit as soon as its call has failed.
 func (a *Attempt) Flush(within time.Duration) {

@@ -25,6 +25,7 @@ type leg struct {
 	retries  retries
 	last     outcome
 	report   engine.Attempt // takes what the last attempt shows of the target
+	took     time.Duration  // the last attempt
 	setbacks int            // failed attempts, other than throttles that said how long to wait
 	toBlame  bool           // the last attempt is a strike if another target answers the call
 	over     bool           // there will be no more
@@ -34,6 +35,7 @@ type leg struct {
 func (l *leg) send(permit *engine.Permit) {
 	l.report = l.option.Attempt(permit)
 	l.last = l.guardedAttempt(&l.retries, permit, &l.last)
+	l.took = time.Since(permit.Admitted())
 	o := &l.last
 	if o.err != nil {
 		o.err = hideKeyInError(o.err, l.to.target.Key)

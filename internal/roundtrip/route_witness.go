@@ -1,9 +1,11 @@
 package roundtrip
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,10 +28,24 @@ const (
 	reasonCut         = "answer cut short"
 )
 
-// A strike is an earlier attempt of a call, which counts once another target answers.
+// A strike is an attempt that did not answer its call. It counts once another target does.
 type strike struct {
 	report  engine.Attempt
+	peers   engine.Peers
 	failure route.Failure
+	took    time.Duration
+}
+
+// blameSlowest takes the attempts of a call whose caller has given up without content. The one
+// that kept it waiting longest has lost the call: a slow failure leaves a healthy peer too little time.
+func blameSlowest(strikes []strike) {
+	if len(strikes) == 0 {
+		return
+	}
+	s := slices.MaxFunc(strikes, func(a, b strike) int { return cmp.Compare(a.took, b.took) })
+	if s.took >= longSilence {
+		s.report.Lost(s.failure, s.peers)
+	}
 }
 
 // A witness follows a routed answer as the caller reads it, and tells the fleet how it ends.
@@ -97,12 +113,17 @@ func (w *witness) look() {
 		return
 	}
 	stopped := w.caller.Err() != nil || w.x.closed.Load() || errors.Is(s.err, errAbandoned)
-	if reason := s.reasonLost(stopped, silence); reason != "" {
-		w.report.Lost(route.Failure{Status: w.status, Code: withoutKey(s.Code, w.key), Reason: reason}, w.peers)
-		w.report.Flush(tellFleetWithin)
-	} else if s.begun {
+	failure := route.Failure{Status: w.status, Code: withoutKey(s.Code, w.key), Reason: s.reasonLost(stopped, silence)}
+	switch {
+	case stopped && !s.begun && !s.faulted && !s.Empty:
+		blameSlowest(append(w.strikes, strike{report: w.report, peers: w.peers, failure: failure, took: silence}))
+	case failure.Reason != "":
+		w.report.Lost(failure, w.peers)
+	default:
 		w.report.Answered()
+		return
 	}
+	w.report.Flush(tellFleetWithin)
 }
 
 // advance takes in a sighting. It reports whether the answer has just begun or ended, and for

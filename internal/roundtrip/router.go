@@ -98,9 +98,9 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	l.send(permit)
 
 	switch o := &l.last; {
-	case o.fault == noFault:
+	case o.fault == noFault, o.fault == callersFault:
 		return true
-	case o.fault == callersFault, !l.maySendAgain(o):
+	case !l.maySendAgain(o):
 		r.reportLoss(l)
 		return true
 	case o.fault == requestsFault:
@@ -120,11 +120,19 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 // reportLoss counts a failure after which the call cannot move, if that may be the target's.
 // An error that is not known to be the network's may have kept the request from being sent.
 func (r *router) reportLoss(l *leg) {
-	o := &l.last
-	silent := o.fault == callersFault && time.Since(l.report.Sent()) >= longSilence
-	if silent || o.fault == serversFault || o.fault == unclearFault && o.resp != nil {
+	if o := &l.last; o.fault == serversFault || o.fault == unclearFault && o.resp != nil {
 		l.report.Lost(l.failure(), r.peersOf(l))
 	}
+}
+
+// strikes returns the attempts that have not answered the call, and may count against their targets.
+func (r *router) strikes() (strikes []strike) {
+	for i := range r.legs {
+		if l := &r.legs[i]; l.toBlame || l.last.fault == callersFault {
+			strikes = append(strikes, strike{report: l.report, peers: r.peersOf(l), failure: l.failure(), took: l.took})
+		}
+	}
+	return strikes
 }
 
 // acceptRejection reports whether a target's word that the request is bad ends the call. If
@@ -196,12 +204,7 @@ func (r *router) witness(l *leg) {
 	o := &l.last
 	w := &witness{
 		source: o.resp.Body, x: o.exchange, caller: l.req.Context(), status: o.Status, key: l.to.target.Key,
-		report: l.report, peers: r.peersOf(l), silence: time.Since(l.report.Sent()),
-	}
-	for i := range r.legs {
-		if other := &r.legs[i]; other.toBlame {
-			w.strikes = append(w.strikes, strike{other.report, other.failure()})
-		}
+		report: l.report, peers: r.peersOf(l), strikes: r.strikes(), silence: l.took,
 	}
 	if w.look(); !w.ended {
 		o.resp.Body = w
@@ -241,6 +244,9 @@ func (r *router) end() {
 	}
 	if r.latest == nil || r.latest.last.fault == noFault {
 		return
+	}
+	if r.call.req.Context().Err() != nil {
+		blameSlowest(r.strikes())
 	}
 	if r.kept == nil {
 		r.latest.last.lastAttempt()
