@@ -100,3 +100,13 @@ func (s *State) Expire(now store.Time) {
 func (s *State) KeepsCalls(now store.Time) bool {
 	return s.Link.Apart || s.Pause.Endless || s.Pause.Until > now
 }
+
+// ReservedUntil returns until when a reserve of the given share holds all low and background calls
+// of a pool whose counters are at, or 0. The quotas' mirrors may hold them too; see ReserveIn.
+func (s *State) ReservedUntil(share float64, at *store.Stamp) store.Time {
+	until := s.SlidingReservedUntil(share, at)
+	if a := s.Allowances.Reserved(share, at.At); a != nil {
+		until = max(until, a.Reset)
+	}
+	return until
+}

@@ -79,28 +79,3 @@ func (as *Allowances) Expire(now store.Time) {
 		}
 	}
 }
-
-// Reserved returns the window that holds low and background calls for longest, under a reserve
-// of the given share. They may go again at its Reset. It returns nil if they may go now.
-func (as *Allowances) Reserved(share float64, now store.Time) (last *Allowance) {
-	if share <= 0 {
-		return nil
-	}
-	for i := range as {
-		a := &as[i]
-		inReserve := a.Current(now) && a.Used+share >= 1-1e-9
-		if inReserve && (last == nil || a.Reset > last.Reset) {
-			last = a
-		}
-	}
-	return last
-}
-
-// ReserveIn returns how much of a bucket low and background calls must leave alone, under a
-// reserve of the given share. It is 0 unless the bucket mirrors a quota.
-func (l *Limits) ReserveIn(bucket uint8, share float64) float64 {
-	if q, exact := l.QuotaOf(bucket); exact {
-		return max(0, share) * q.Capacity
-	}
-	return 0
-}
