@@ -328,8 +328,10 @@ func TestAStopFailsNoRequest(t *testing.T) {
 		reason       Reason
 		cause        string
 	}{
-		"a dead key":       {deadKey, 5 * time.Second, 10 * time.Second, KeyRejected, "HTTP 401 invalid_api_key"},
-		"no credit":        {noCredit, 5 * time.Second, 10 * time.Second, QuotaSpent, "no credit left (HTTP 429 insufficient_quota)"},
+		"a dead key": {deadKey, 5 * time.Second, 10 * time.Second, KeyRejected, "HTTP 401 invalid_api_key"},
+		"no credit":  {noCredit, 0, 5 * time.Second, QuotaSpent, "no credit left (HTTP 429 insufficient_quota)"},
+		// Calls in flight are still answered, so this may take the test that comes after 30 s.
+		"credit runs out":  {noCredit, 5 * time.Second, 7*time.Second + recheckWithin + longestTurn, QuotaSpent, "no credit left (HTTP 429 insufficient_quota)"},
 		"an unknown host":  {noHost, 0, time.Second, Misdirected, "lookup llm.test: no such host"},
 		"an endless break": {refused, 5 * time.Second, 6 * time.Minute, Outage, "dial tcp: " + syscall.ECONNREFUSED.Error()},
 	} {

@@ -225,10 +225,11 @@ func (h *health) reasonToStop(t try, wait time.Duration) Reason {
 	return 0
 }
 
-// confirmsDenial counts a denial, and reports whether there is enough evidence to stop on.
+// confirmsDenial counts a denial, and reports whether there is enough evidence to stop on. One
+// denial among answers may be a stray, so the lane then waits for the Transport to test it.
 func (h *health) confirmsDenial(t try, lasted time.Duration) bool {
 	if t.held {
-		return h.denied > 0 || lasted >= recheckWithin
+		return h.denied > 0 && lasted >= shortestTurn || lasted >= recheckWithin
 	}
 	h.denied++
 	return h.denied >= deniedInARow
