@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
@@ -13,6 +15,9 @@ const (
 	longestName = 36 // columns
 
 	narrowestBar, widestBar = 5, 24
+
+	// mostBudgets is how many budgets a table has on a terminal. There may be one for each customer.
+	mostBudgets = 40
 )
 
 func (r *usageReport) print(s *screen.Screen) {
@@ -50,7 +55,7 @@ func (r *usageReport) printUsage(s *screen.Screen) {
 	}
 	section("DAY (UTC)", r.ByDay, func(l *usageLine) string { return l.Day })
 	section("MODEL", r.ByModel, func(l *usageLine) string { return resolver.Pool{Provider: l.Provider, Model: l.Model}.String() })
-	section("BUDGET", r.ByBudget, func(l *usageLine) string { return plain.Text(l.Budget) })
+	section("BUDGET", firstBudgets(s, r.ByBudget), func(l *usageLine) string { return plain.Text(l.Budget) })
 	s.Print(withBars(s, s.Table("lrrrrr", rows), bars)...)
 
 	t := &r.Total
@@ -89,7 +94,12 @@ func (l *usageLine) shareOf(total *usageLine) float64 {
 // printBalances has a row for each of a budget's caps.
 func (r *usageReport) printBalances(s *screen.Screen) {
 	rows, bars := [][]string{{"BALANCE", "PER", "SPENT", "ESTIMATED", "RESERVED", "CAP"}}, [][]screen.Part{nil}
-	for _, b := range r.Balances {
+	balances := r.Balances
+	if s.Live && len(balances) > mostBudgets {
+		balances = slices.SortedStableFunc(slices.Values(balances), func(a, b balance) int { return cmp.Compare(b.used(), a.used()) })
+		defer s.Print(fmt.Sprintf("These are the fullest of %s. For all of them, pipe the output or use --json.", screen.Count(len(balances), "budget")))
+	}
+	for _, b := range firstBudgets(s, balances) {
 		row := func(figure func(amount) float64, show func(float64) string, unit string) {
 			limit, spent, reserved, style := figure(b.Cap), figure(b.Spent), figure(b.Reserved), screen.Green
 			if limit == 0 {
@@ -105,6 +115,24 @@ func (r *usageReport) printBalances(s *screen.Screen) {
 		row(func(a amount) float64 { return float64(a.Tokens) }, func(n float64) string { return number(int64(n)) }, " tokens")
 	}
 	s.Print(withBars(s, s.Table("llrrrr", rows), bars)...)
+}
+
+func firstBudgets[T any](s *screen.Screen, all []T) []T {
+	if !s.Live {
+		return all
+	}
+	return all[:min(len(all), mostBudgets)]
+}
+
+// used returns the share that is spent of whichever cap is nearer.
+func (b *balance) used() (share float64) {
+	if b.Cap.Dollars > 0 {
+		share = b.Spent.Dollars / b.Cap.Dollars
+	}
+	if b.Cap.Tokens > 0 {
+		share = max(share, float64(b.Spent.Tokens)/float64(b.Cap.Tokens))
+	}
+	return share
 }
 
 // withBars adds a bar to each line that has one, on a terminal that has room for them.

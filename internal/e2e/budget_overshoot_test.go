@@ -34,8 +34,9 @@ func TestOvershoot(t *testing.T) {
 		{"no max_tokens, answers of 100", 1000, 1, 0, []int{100}, 5.001},
 		{"no max_tokens, answers of 4,000", 1000, 1, 0, []int{4000}, 5.04},
 		{"no max_tokens, answers of 16,000", 1000, 1, 0, []int{16_000}, 5.16},
-		{"no max_tokens, answers of 100 and 16,000", 1000, 1, 0, []int{100, 16_000}, 5 * 16_000.0 / 4096},
-		{"no max_tokens, answers of 64,000", 1000, 1, 0, []int{64_000}, 5*64_000.0/16_384 + 0.64},
+		{"no max_tokens, answers of 100 and 16,000", 1000, 1, 0, []int{100, 16_000}, 5.162},
+		{"no max_tokens, answers of 64,000", 1000, 1, 0, []int{64_000}, 5.642},
+		{"no max_tokens, answers of 100 and 64,000", 1000, 1, 0, []int{100, 64_000}, 5*64_000.0/16_384 + 0.64},
 	} {
 		virtually(t, tt.name, func(t *testing.T) {
 			var providers []*fakellm.Provider
@@ -73,10 +74,12 @@ func TestOvershoot(t *testing.T) {
 			})
 
 			var billed float64
+			var atOnce int
 			for _, p := range providers {
 				billed += float64(2*p.Stats().InputTokens+10*p.Stats().OutputTokens) / 1e6
+				atOnce = max(atOnce, p.Stats().PeakInFlight)
 			}
-			t.Logf("billed $%.3f", billed)
+			t.Logf("billed $%.3f, with up to %d calls of one length at once", billed, atOnce)
 			assert.LessOrEqual(t, billed, tt.most)
 			assert.Greater(t, billed, 5-float64(2*tt.input+10*max(1, tt.maxTokens))/1e6-1e-9, "less than one call is left unused")
 		})

@@ -1,6 +1,7 @@
 package filestore
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -71,4 +72,37 @@ func TestARecordWithManyLeases(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, store.Balance{Name: "a", Reserved: store.Amount{Tokens: int64(id + 1)}}, res.Balances[0])
 	}
+}
+
+// Pages of one file reach the disk in any order, so a record of several must never be
+// changed in place.
+func TestALargeRecordIsReplacedWhole(t *testing.T) {
+	s := open(t, Config{Dir: stateDir(t), Now: new(clock).now})
+	name := store.UsageRecord("2030-03-04")
+	var rows []store.UsageRow
+	for i := range 200 {
+		rows = append(rows, store.UsageRow{UsageKey: store.UsageKey{Provider: "acme", Model: fmt.Sprint("a model ", i)}})
+	}
+	_, err := s.AddUsage(t.Context(), name, rows)
+	require.NoError(t, err)
+	path, old := s.spending.dir.path(string(name)), filepath.Join(t.TempDir(), "old")
+	require.NoError(t, os.Link(path, old))
+	before := readFile(t, old)
+	require.Greater(t, len(before), pageSize)
+
+	_, err = s.AddUsage(t.Context(), name, []store.UsageRow{{UsageKey: store.OtherModels}})
+	require.NoError(t, err)
+	assert.Equal(t, before, readFile(t, old))
+	rows, err = s.Usage(t.Context(), name)
+	require.NoError(t, err)
+	assert.Len(t, rows, 201)
+}
+
+func TestOldNotesAreDeleted(t *testing.T) {
+	s := open(t, Config{Dir: stateDir(t)})
+	require.NoError(t, s.PutNote(t.Context(), 7, []byte("text")))
+	require.NoError(t, s.DeleteNotes(t.Context(), time.Now().Add(time.Hour)))
+	note, err := s.Note(t.Context(), 7, false)
+	require.NoError(t, err)
+	assert.Nil(t, note)
 }
