@@ -9,12 +9,13 @@ import (
 )
 
 // A Budget caps what calls may spend, over all processes that use its name. See
-// paceline.WithBudget. It is a guard and not an invoice: it goes by the user's prices and
-// the usage that responses report.
+// paceline.WithBudget. It is a guard and not an invoice: it goes by the prices that it has
+// and the usage that responses report. A chat stream under it is made to ask for its usage,
+// and a request whose cost no response shows, such as a WebSocket, gets [ErrNoPrice].
 //
 // Before a call is sent, the most that it may cost is reserved. A call waits while
 // reservations are in its way, and is refused with [ErrBudgetSpent] once what is spent
-// leaves no room for it. A call that is cut off spends its reservation.
+// leaves no room for it. A call that is cut off spends an estimate of what it was billed.
 //
 // Spending is kept by Name and Per. The caps are not shared: each call is held to those
 // that it was given, so a job can go on under a higher one.
@@ -22,7 +23,8 @@ type Budget struct {
 	Name string // required; any text
 
 	// At least one of these is required. Dollars needs a price for each model that is
-	// called: see providerlimits.Price. Tokens counts input and output alike.
+	// called: see providerlimits.Price, or run "paceline prices import". Tokens counts
+	// input and output alike.
 	Dollars float64
 	Tokens  int
 

@@ -12,7 +12,10 @@ const (
 	renewEvery = time.Second
 
 	// pollEvery is how often waiting calls look for room that other instances have freed.
-	pollEvery = 100 * time.Millisecond
+	// While a balance stands still they look less often, up to renewEvery: after a pollBackoff-th
+	// of the time that it has.
+	pollEvery   = 100 * time.Millisecond
+	pollBackoff = 20
 
 	// starvedAfter is how long an instance's calls wait in vain before it asks the other
 	// instances to leave room. Those would otherwise always be first to reuse what they free.
@@ -34,6 +37,7 @@ type account struct {
 
 	balance    store.Balance // the store's latest answer, or the error in its place
 	balanceSeq uint64        // the round that gave it; 0 if none has
+	changedAt  time.Time     // when the balance last changed, or a call began to wait
 	lapsedAt   time.Time     // when its expired leases were last seen to grow
 
 	// A call's worst case moves through these sums, in this order.
@@ -82,7 +86,8 @@ func (a *account) due() (time.Time, bool) {
 	case a.dirty:
 		return time.Time{}, true
 	case a.first != nil:
-		return a.sentAt.Add(pollEvery), true
+		still := a.sentAt.Sub(a.changedAt)
+		return a.sentAt.Add(min(max(pollEvery, still/pollBackoff), renewEvery)), true
 	default:
 		return a.sentAt.Add(renewEvery), a.reserved != zero || a.unackedSeq != 0 || a.starved
 	}
@@ -115,6 +120,9 @@ func (a *account) acknowledge(seq uint64, balance store.Balance, now time.Time) 
 	wasKnown := a.known()
 	if balance.Lapsed.Minus(a.balance.Lapsed) != zero {
 		a.lapsedAt = now
+	}
+	if balance.Spent != a.balance.Spent || balance.Reserved != a.balance.Reserved {
+		a.changedAt = now
 	}
 	a.balance, a.balanceSeq = balance, seq
 	repeated = a.unackedSeq != seq

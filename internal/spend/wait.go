@@ -110,9 +110,12 @@ func (c *client) enqueue(budgets []Budget, q *Quote, caller *Caller) (*waiter, e
 			l.progressAt = now
 		}
 		l.waiters++
+		l.changedAt = now
 	}
-	if w.Try || w.behindOthers(now) == nil { // or else the next poll is soon enough
+	if w.Try || w.behindOthers(now) == nil {
 		c.syncLocked(limits)
+	} else {
+		c.rounds.schedule(pollEvery) // which is soon enough
 	}
 	return w, nil
 }
