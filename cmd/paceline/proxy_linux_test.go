@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os/signal"
 	"syscall"
 	"testing"
 
@@ -9,6 +10,9 @@ import (
 )
 
 func TestOnlyTheTerminalsOwnHangupStopsTheProxy(t *testing.T) {
+	if signal.Ignored(syscall.SIGHUP) {
+		t.Skip("under nohup the proxy outlives its terminal")
+	}
 	useDirectory(t)
 	p, term := startInTerminal(t, "proxy", "--listen", "0", "--upstream", "http://127.0.0.1:1")
 	term.shown.await(t, "Forwarding")

@@ -80,7 +80,7 @@ func (r *reloader) reload(ctx context.Context) error {
 func catchHangups() (_ chan os.Signal, terminalClosed func() bool) {
 	attached := !signal.Ignored(syscall.SIGHUP) && hasTerminal()
 	hangups := make(chan os.Signal, 1)
-	signal.Ignore(syscall.SIGHUP)
+	signal.Reset(syscall.SIGHUP)
 	signal.Notify(hangups, syscall.SIGHUP)
 	return hangups, func() bool { return attached && !hasTerminal() }
 }
