@@ -68,6 +68,8 @@ func Run(command, environment []string, signals <-chan os.Signal) (Exit, error) 
 		return Exit{Code: cannotRun}, err
 	}
 
+	defer tieToParent(cmd.Process)()
+
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
