@@ -24,20 +24,11 @@ import (
 // BenchmarkRate admits and ends a call under no rate, and under one of 100 or of 100,000
 // names that all have a record in the store. It also reads the fleet's status beside them.
 func BenchmarkRate(b *testing.B) {
-	for _, kind := range []struct {
-		name   string
-		config func(*testing.B) coordinator.Config
-	}{
-		{"memory", func(*testing.B) coordinator.Config { return coordinator.Config{Store: coordinator.NewMemoryStore()} }},
-		{"directory", func(b *testing.B) coordinator.Config {
-			return coordinator.Config{Path: filepath.Join(b.TempDir(), "state")}
-		}},
-		{"redis", func(b *testing.B) coordinator.Config { return coordinator.Config{URL: testproc.Redis(b).URL} }},
-	} {
+	for _, kind := range []string{"memory", "directory", "redis"} {
 		for _, names := range []int{0, 100, 100_000} {
-			b.Run(fmt.Sprintf("%s/names=%d", kind.name, names), func(b *testing.B) {
+			b.Run(fmt.Sprintf("%s/names=%d", kind, names), func(b *testing.B) {
 				config := overriding(providerlimits.Override{Provider: local.Provider, Concurrency: 100})
-				config.Coordinator, config.DisableAdaptive = kind.config(b), true
+				config.Coordinator, config.DisableAdaptive = emptyStore(b, kind), true
 				r := open(b, config)
 				recordRates(b, roundtrip.ClientOf(r).Engine, names)
 
@@ -60,6 +51,18 @@ func BenchmarkRate(b *testing.B) {
 				})
 			})
 		}
+	}
+}
+
+func emptyStore(b *testing.B, kind string) coordinator.Config {
+	b.Helper()
+	switch kind {
+	case "directory":
+		return coordinator.Config{Path: filepath.Join(b.TempDir(), "state")}
+	case "redis":
+		return coordinator.Config{URL: testproc.Redis(b).URL}
+	default:
+		return coordinator.Config{Store: coordinator.NewMemoryStore()}
 	}
 }
 

@@ -23,7 +23,7 @@ func TestEachCustomerHasARateAndABudget(t *testing.T) {
 		s := newService(pacelinetest.NewResolver(t, config()), &pacelinetest.Provider{OutputTokens: 1000})
 		ask := func(customer string) *httptest.ResponseRecorder {
 			w := httptest.NewRecorder()
-			s.ask(w, httptest.NewRequest(http.MethodPost, "/ask", strings.NewReader("Why?")), customer)
+			s.ask(w, httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/ask", strings.NewReader("Why?")), customer)
 			return w
 		}
 		for range 3 {
@@ -43,7 +43,7 @@ func TestEachCustomerHasARateAndABudget(t *testing.T) {
 		assert.Equal(t, http.StatusPaymentRequired, ask("acme").Code)
 
 		w := httptest.NewRecorder()
-		s.spending(w, httptest.NewRequest(http.MethodGet, "/spending", nil), "acme")
+		s.spending(w, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/spending", nil), "acme")
 		assert.Contains(t, w.Body.String(), `{"dollars":0.99`)
 	})
 }
@@ -57,7 +57,7 @@ func TestAnswerInFlightOutlastsTheSignal(t *testing.T) {
 		}
 	}
 	s := newService(pacelinetest.NewResolver(t, config), &pacelinetest.Provider{Latency: 100 * time.Millisecond})
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	served := make(chan error, 1)
 	go func() { served <- s.serve(ctx, listener) }()

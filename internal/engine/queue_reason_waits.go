@@ -49,10 +49,10 @@ func (e *Engine) countWaitLocked(cause Cause, name string, n int) {
 	if len(c.calls) == 0 {
 		c.calls = nil // a map does not shrink
 	}
-	if !c.changed && !e.Closing() {
+	if !c.changed && !e.Closed() {
 		c.changed = true
-		peers := time.Duration(e.session.status().fleetPeers)
-		setTimer(&c.timer, max(waitsEvery, peers*waitsEveryPeer), e.PublishWaits)
+		peers := e.session.status().fleetPeers
+		setTimer(&c.timer, max(waitsEvery, time.Duration(peers)*waitsEveryPeer), e.PublishWaits)
 	}
 }
 

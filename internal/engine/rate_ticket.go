@@ -70,6 +70,9 @@ func (e *Engine) NewTicket(ctx context.Context, terms Terms, req *Request) *Tick
 // The innermost rate comes first. It is usually the narrower, such as one customer's within an
 // organization's, so a customer's backlog takes no turns from the others.
 func (t *Ticket) WaitForRates(req *Request) (err error) {
+	if len(t.terms.Rates) == 0 {
+		return nil
+	}
 	t.estimate = t.engine.expectedTokens(&req.Call)
 	for i := range slices.Backward(t.terms.Rates) {
 		req.Count, err = t.engine.waitForRate(t, &t.terms.Rates[i], req)

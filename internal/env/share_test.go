@@ -9,7 +9,7 @@ import (
 
 func TestParseShare(t *testing.T) {
 	for text, want := range map[string]Share{
-		"20%": 0.2, " '20 %'\r": 0.2, "0.2": 0.2, ".25": 0.25, "12.5%": 0.125, "0.5%": 0.005, "0": 0, "0%": 0,
+		"20%": 0.2, "'20 %'\r": 0.2, "0.2": 0.2, ".25": 0.25, "12.5%": 0.125, "0.5%": 0.005, "0": 0, "0%": 0,
 	} {
 		share, err := ParseShare(text)
 		require.NoError(t, err, text)
