@@ -2,6 +2,7 @@ package doctest
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -120,4 +121,49 @@ func TestEveryVariableIsDocumented(t *testing.T) {
 		}
 	}
 	assert.Greater(t, found, 20)
+}
+
+func TestTheReadmeListsEveryPage(t *testing.T) {
+	all := pages(t)
+	_, table, found := strings.Cut(all[filepath.Join(root, "README.md")], "\n## The manual\n")
+	require.True(t, found)
+	for path := range all {
+		name, err := filepath.Rel(root, path)
+		require.NoError(t, err)
+		if name != "README.md" {
+			assert.Contains(t, table, "]("+filepath.ToSlash(name)+")")
+		}
+	}
+}
+
+// The manual names the test that holds a promise, and the benchmark behind a figure.
+func TestNamedTestsExist(t *testing.T) {
+	const name = `((?:Test|Benchmark)[A-Z]\w*)`
+	declaration, mention := regexp.MustCompile(`\nfunc `+name), regexp.MustCompile("`"+name+"`")
+
+	declared := make(map[string]bool)
+	require.NoError(t, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case entry.Name() == ".git" && entry.IsDir(), entry.Name() == "node_modules" && entry.IsDir():
+			return fs.SkipDir
+		case !strings.HasSuffix(path, "_test.go"):
+			return nil
+		}
+		text, err := os.ReadFile(path)
+		for _, match := range declaration.FindAllStringSubmatch(string(text), -1) {
+			declared[match[1]] = true
+		}
+		return err
+	}))
+
+	mentions := 0
+	for path, text := range pages(t) {
+		for _, match := range mention.FindAllStringSubmatch(text, -1) {
+			mentions++
+			assert.True(t, declared[match[1]], "%s names %s", path, match[1])
+		}
+	}
+	assert.Positive(t, mentions)
 }
