@@ -256,3 +256,22 @@ func TestBadProviders(t *testing.T) {
 		assert.Zero(t, p.Counts())
 	}
 }
+
+func TestPromptCacheAndSlots(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		provider, began := &pacelinetest.Provider{PromptCache: true, Slots: 1, Latency: time.Second}, time.Now()
+		marked := `{"model":"m","max_tokens":9,"cache_control":{"type":"ephemeral"},"messages":[{"role":"user","content":"` + strings.Repeat("word", 2000) + `"}]}`
+		send := func() {
+			_, err := post(t.Context(), provider, base+"/v1/messages", marked)
+			assert.NoError(t, err)
+		}
+		send()
+		var wg sync.WaitGroup
+		wg.Go(send)
+		wg.Go(send)
+		wg.Wait()
+		assert.Equal(t, 3*time.Second, time.Since(began))
+		assert.Equal(t, 2000, provider.Counts().CacheWrites)
+		assert.Equal(t, 4000, provider.Counts().CacheReads)
+	})
+}

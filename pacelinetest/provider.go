@@ -43,6 +43,17 @@ type Provider struct {
 	// in a 429, as many gateways do.
 	HideLimits bool
 
+	// Slots is how many accepted calls are served at once, as by vLLM or Ollama. The others
+	// are not refused: they wait in the provider's own queue, in order of arrival. Zero
+	// means no limit.
+	Slots int
+
+	// PromptCache gives Anthropic's API a prompt cache. A prefix of 1,024 tokens or more that
+	// ends at a block with cache_control is cached for 5 minutes, or the mark's hour, from its
+	// last use. It can be read once the response that wrote it has begun, and reading it does
+	// not count against TPM. With it, a stream begins after a tenth of Latency.
+	PromptCache bool
+
 	once sync.Once
 	fake *fakellm.Provider
 	err  error // what is wrong with the fields
@@ -65,7 +76,11 @@ type Counts struct {
 	Stubbed  int // answered by a Reply or an outage, or not understood
 
 	InputTokens, OutputTokens int // of the accepted calls
-	PeakInFlight              int // the most accepted calls at once
+	PeakInFlight              int // the most accepted calls at once, queued or served
+
+	// CacheReads and CacheWrites are the parts of InputTokens that were read from the prompt
+	// cache and written to it.
+	CacheReads, CacheWrites int
 }
 
 // RoundTrip answers a request in memory.
@@ -113,6 +128,7 @@ func (p *Provider) Counts() Counts {
 	return Counts{
 		Accepted: s.Accepted, Refused: s.Refused, Stubbed: s.Scripted + s.Failed,
 		InputTokens: s.InputTokens, OutputTokens: s.OutputTokens, PeakInFlight: s.PeakInFlight,
+		CacheReads: s.CacheReads, CacheWrites: s.CacheWrites,
 	}
 }
 
@@ -121,6 +137,10 @@ func (p *Provider) start() {
 	config := fakellm.Config{
 		Concurrency: max(p.Concurrency, 0), Latency: p.Latency, OutputTokens: p.OutputTokens,
 		DisableHeaders: p.HideLimits, DisableHints: p.HideLimits,
+		Slots: max(p.Slots, 0), Cache: p.PromptCache,
+	}
+	if p.PromptCache {
+		config.FirstByte = 0.1
 	}
 	if p.RPM > 0 {
 		config.Quotas = append(config.Quotas, fakellm.Quota{Unit: fakellm.Requests, Limit: p.RPM, Capacity: min(max(p.Burst, 0), p.RPM)})
@@ -135,7 +155,7 @@ func (p *Provider) validate() error {
 	for _, limit := range []struct {
 		name  string
 		value int
-	}{{"RPM", p.RPM}, {"TPM", p.TPM}, {"Concurrency", p.Concurrency}, {"Burst", p.Burst}} {
+	}{{"RPM", p.RPM}, {"TPM", p.TPM}, {"Concurrency", p.Concurrency}, {"Burst", p.Burst}, {"Slots", p.Slots}} {
 		if limit.value < 0 && limit.value != setting.Unlimited {
 			return fmt.Errorf("pacelinetest: %s is %d; want a positive number, or 0 for no limit", limit.name, limit.value)
 		}

@@ -1,15 +1,18 @@
 package fakellm
 
 import (
-	"math"
 	"time"
 )
 
 // An exchange is one request and what the provider decided about it.
 type exchange struct {
 	request
-	input, output int // tokens
+	input, output int    // tokens
+	read, written int    // the parts of input that meet the cache
+	hit           uint64 // the prefix that is read
 	arrived       time.Time
+	began         time.Time // to be served
+	hasSlot       bool
 	outcome       Outcome
 
 	gauges  [unitCount]gauge // if accepted or refused
@@ -47,7 +50,7 @@ const (
 // admit decides the fate of a request that has just arrived. If it is accepted, the caller
 // must see that end is called.
 func (p *Provider) admit(req request) *exchange {
-	x := &exchange{request: req, input: int(math.Ceil(float64(req.chars) / p.cfg.CharsPerToken))}
+	x := &exchange{request: req, input: p.tokensIn(req.chars)}
 	if req.dialect != OpenAIEmbeddings {
 		x.output = p.cfg.OutputTokens
 	}
@@ -70,6 +73,7 @@ func (p *Provider) admit(req request) *exchange {
 		x.outcome, x.reply = Failed, Reply{Status: req.badStatus}
 		p.stats.Failed++
 	default:
+		p.lookUpLocked(x)
 		if p.refusalLocked(x).cause == noCause {
 			p.acceptLocked(x)
 		} else {
@@ -89,13 +93,14 @@ func (p *Provider) reserves(x *exchange) bool {
 
 // cost is what x is charged on arrival.
 func (p *Provider) cost(x *exchange, unit Unit) int {
+	input := x.input - x.read
 	switch {
 	case !p.reserves(x):
-		return unit.count(x.input, 0)
+		return unit.count(input, 0)
 	case unit == Tokens && p.cfg.MaxTokens == MaxTokensIfLarger:
-		return max(x.input, x.maxTokens)
+		return max(input, x.maxTokens)
 	default:
-		return unit.count(x.input, x.maxTokens)
+		return unit.count(input, x.maxTokens)
 	}
 }
 
@@ -143,12 +148,15 @@ func (p *Provider) acceptLocked(x *exchange) {
 	}
 	p.stats.Accepted++
 	p.stats.InputTokens += x.input
+	p.stats.CacheReads += x.read
+	p.stats.CacheWrites += x.written
 	p.stats.InFlight++
 	p.stats.PeakInFlight = max(p.stats.PeakInFlight, p.stats.InFlight)
 
 	spread := p.cfg.LatencySpread
 	x.outcome, x.id = Accepted, p.stats.Accepted
 	x.latency = p.cfg.Latency - spread + time.Duration(p.latencies.Int64N(int64(2*spread)+1))
+	p.storeLocked(x)
 }
 
 func (p *Provider) refuseLocked(x *exchange) {
@@ -184,8 +192,11 @@ func (p *Provider) end(x *exchange, abandoned bool) {
 	arrived := x.arrived.Sub(p.start)
 	ran := p.advanceLocked() - arrived
 	output := x.output
-	if ran < x.latency {
-		output = int(float64(output) * float64(ran) / float64(x.latency))
+	if served := ran - x.began.Sub(x.arrived); served < x.latency {
+		output = int(float64(output) * float64(served) / float64(x.latency))
+	}
+	if x.hasSlot {
+		<-p.slots
 	}
 	if abandoned {
 		p.stats.Abandoned++
@@ -210,7 +221,7 @@ func (p *Provider) settleLocked(x *exchange, output int, arrived time.Duration) 
 		if m.Unit == Tokens && p.cfg.MaxTokens == MaxTokensAndOutputFree {
 			continue
 		}
-		if owed := m.Unit.count(x.input, output) - p.cost(x, m.Unit); owed >= 0 {
+		if owed := m.Unit.count(x.input-x.read, output) - p.cost(x, m.Unit); owed >= 0 {
 			m.take(float64(owed))
 		} else {
 			m.refund(float64(-owed), arrived)

@@ -180,7 +180,8 @@ func (x *exchange) appendMessageHead(b []byte) []byte {
 }
 
 func (x *exchange) messageUsage(output int) string {
-	return fmt.Sprintf(`{"input_tokens":%d,"cache_creation_input_tokens":0,"cache_read_input_tokens":0,"output_tokens":%d}`, x.input, output)
+	return fmt.Sprintf(`{"input_tokens":%d,"cache_creation_input_tokens":%d,"cache_read_input_tokens":%d,"output_tokens":%d}`,
+		x.input-x.read-x.written, x.written, x.read, output)
 }
 
 // appendCandidate appends a Gemini answer for a range of the tokens, with usage so far.

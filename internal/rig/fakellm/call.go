@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 )
 
@@ -35,10 +36,18 @@ type Call struct {
 	Key string
 	// PromptChars is the length of the prompt. The default is 40.
 	PromptChars int
+	// Prompt replaces PromptChars with a message for each block, for Anthropic and OpenAIChat.
+	Prompt []Block
 	// MaxTokens is left out by default, except for Anthropic, which requires it and gets 1024.
 	MaxTokens int
 	// Stream asks for server-sent events, with usage.
 	Stream bool
+}
+
+// A Block is a text of a prompt. Blocks with the same ID and length have the same text.
+type Block struct {
+	ID, Chars int
+	Mark      bool // it has cache_control
 }
 
 // NewRequest builds the request that c describes, with a body that can be replayed.
@@ -72,9 +81,7 @@ func NewRequest(ctx context.Context, c Call) (*http.Request, error) {
 }
 
 func (c Call) encode() (path, body string) {
-	const phrase = "say more "
-	chars := cmp.Or(c.PromptChars, 40)
-	prompt := strings.Repeat(phrase, chars/len(phrase)+1)[:chars]
+	prompt := filler(cmp.Or(c.PromptChars, 40))
 	model := cmp.Or(c.Model, defaultModel)
 	head := `{"model":` + quote(model)
 	if c.Stream {
@@ -108,5 +115,31 @@ func (c Call) encode() (path, body string) {
 			head += `,"stream_options":{"include_usage":true}`
 		}
 	}
-	return path, head + maxTokens(`,"max_tokens":%d`) + `,"messages":[{"role":"user","content":"` + prompt + `"}]}`
+	return path, head + maxTokens(`,"max_tokens":%d`) + `,"messages":[` + c.messages(prompt) + `]}`
+}
+
+func (c Call) messages(prompt string) string {
+	if len(c.Prompt) == 0 {
+		return `{"role":"user","content":"` + prompt + `"}`
+	}
+	var text strings.Builder
+	for i, block := range c.Prompt {
+		if i > 0 {
+			text.WriteByte(',')
+		}
+		id := strconv.Itoa(block.ID) + " "
+		text.WriteString(`{"role":"user","content":[{"type":"text","text":"` + id)
+		text.WriteString(filler(max(0, block.Chars-len(id))))
+		if block.Mark {
+			text.WriteString(`","cache_control":{"type":"ephemeral"}}]}`)
+		} else {
+			text.WriteString(`"}]}`)
+		}
+	}
+	return text.String()
+}
+
+func filler(chars int) string {
+	const phrase = "say more "
+	return strings.Repeat(phrase, chars/len(phrase)+1)[:chars]
 }

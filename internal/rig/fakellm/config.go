@@ -14,6 +14,11 @@ type Config struct {
 	Quotas []Quota
 	// Concurrency is the most calls in flight. The default is no limit.
 	Concurrency int
+	// Slots is how many accepted calls are served at once, as on one's own server. The rest
+	// wait their turn there, and count as in flight. The default is all of them.
+	Slots int
+	// Cache gives Anthropic's API a prompt cache. What is read from it uses no quota.
+	Cache bool
 	// ChargeRefused makes a refused request count against each request quota, as far as
 	// that quota has anything left.
 	ChargeRefused bool
@@ -35,7 +40,7 @@ type Config struct {
 	// call ends. By default that charge stands.
 	Settle bool
 
-	// Latency is the mean time from the arrival of an accepted call to its last byte.
+	// Latency is the mean time for which an accepted call is served, to its last byte.
 	// Errors are answered at once.
 	Latency time.Duration
 	// LatencySpread makes each latency uniform within Latency ± LatencySpread.
@@ -118,6 +123,8 @@ func (c Config) Validate() error {
 	switch {
 	case c.Concurrency < 0:
 		return fmt.Errorf("fakellm: Concurrency %d is negative", c.Concurrency)
+	case c.Slots < 0:
+		return fmt.Errorf("fakellm: Slots %d is negative", c.Slots)
 	case c.OutputTokens < 0:
 		return fmt.Errorf("fakellm: OutputTokens %d is negative", c.OutputTokens)
 	case !(c.CharsPerToken >= 0):

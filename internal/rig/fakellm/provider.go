@@ -26,11 +26,13 @@ type Provider struct {
 	cfg   Config
 	err   error // what is wrong with cfg
 	start time.Time
+	slots chan struct{} // holds one for each call that is served; nil without Config.Slots
 
 	mu        sync.Mutex
 	meters    []meter
 	script    []Reply
 	outage    int
+	cache     map[uint64]cacheEntry
 	stats     Stats
 	latencies *rand.Rand
 	delays    *rand.Rand
@@ -49,6 +51,8 @@ type Stats struct {
 	// InputTokens is counted when a call is accepted, and OutputTokens when it ends. An
 	// abandoned call has produced output in proportion to the time that it ran.
 	InputTokens, OutputTokens int
+	// CacheReads and CacheWrites are the parts of InputTokens that met the cache.
+	CacheReads, CacheWrites int
 
 	// InFlight counts accepted calls until just before their last byte is written, or until
 	// their client leaves. So a client that keeps to a cap is never seen above it.
@@ -106,6 +110,10 @@ func New(cfg Config) *Provider {
 	}
 	p.cfg.CharsPerToken = cmp.Or(cfg.CharsPerToken, 4)
 	p.cfg.OutputTokens = cmp.Or(cfg.OutputTokens, 16)
+	p.cache = make(map[uint64]cacheEntry)
+	if cfg.Slots > 0 {
+		p.slots = make(chan struct{}, cfg.Slots)
+	}
 	if p.err == nil {
 		for _, q := range cfg.Quotas {
 			p.meters = append(p.meters, newMeter(q))

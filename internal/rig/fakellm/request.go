@@ -24,6 +24,7 @@ type request struct {
 	chars     int // of prompt text
 	maxTokens int
 	stream    bool
+	prefixes  []prefix // if there is a cache
 
 	includeUsage bool // a chat stream ends with usage
 	inArray      bool // a Gemini stream was asked for without SSE
@@ -34,7 +35,7 @@ type request struct {
 var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 // readRequest consumes r's body. It is lenient, so that a test may send any body or none.
-func readRequest(r *http.Request) (request, error) {
+func readRequest(r *http.Request, cache bool) (request, error) {
 	req := request{model: defaultModel}
 	if r.Body != nil {
 		buf := buffers.Get().(*bytes.Buffer)
@@ -51,6 +52,9 @@ func readRequest(r *http.Request) (request, error) {
 			req.badStatus = http.StatusRequestEntityTooLarge
 		}
 		req.scan(buf.Bytes())
+		if cache && strings.HasSuffix(r.URL.Path, "/messages") {
+			req.prefixes = readPrefixes(buf.Bytes())
+		}
 	}
 	req.route(r)
 	return req, nil

@@ -86,7 +86,7 @@ func (p *Provider) networkDelay() time.Duration {
 
 // serve answers a request that has arrived, and returns when the headers are due.
 func (p *Provider) serve(r *http.Request) (*http.Response, error) {
-	req, err := readRequest(r)
+	req, err := readRequest(r, p.cfg.Cache)
 	if err != nil {
 		return nil, err
 	}
@@ -95,23 +95,28 @@ func (p *Provider) serve(r *http.Request) (*http.Response, error) {
 		p.cfg.OnRequest(Event{x.arrived, x.outcome, x.model, x.input, x.refusal.wait, r})
 	}
 
-	switch {
-	case x.outcome == Scripted || x.outcome == Failed:
+	switch x.outcome {
+	case Accepted:
+	case Scripted, Failed:
 		return play(r, x)
-	case x.outcome == Refused:
+	case Refused:
 		header := x.limitHeaders()
 		body := p.explain(x, header)
 		return whole(r, http.StatusTooManyRequests, header, body), nil
-	case x.stream:
+	}
+	if err := p.awaitSlot(r.Context(), x); err != nil {
+		return nil, err
+	}
+	if x.stream {
 		header := x.limitHeaders()
 		header.Set("Content-Type", "text/event-stream")
-		if err := sleep(r.Context(), time.Duration(p.cfg.FirstByte*float64(x.latency)), nil); err != nil {
+		if err := sleep(r.Context(), p.firstByte(x), nil); err != nil {
 			p.end(x, true)
 			return nil, err
 		}
 		return respond(r, http.StatusOK, header, newStream(r.Context(), p, x), -1), nil
 	}
-	err = sleep(r.Context(), time.Until(x.arrived.Add(x.latency)), nil)
+	err = sleep(r.Context(), time.Until(x.began.Add(x.latency)), nil)
 	p.end(x, err != nil)
 	if err != nil {
 		return nil, err

@@ -39,7 +39,7 @@ func (s *stream) Read(b []byte) (int, error) {
 			return 0, io.EOF
 		}
 		due := s.x.latency * time.Duration(s.sent+1) / time.Duration(s.pieces)
-		wait = time.Until(s.x.arrived.Add(due))
+		wait = time.Until(s.x.began.Add(due))
 	}
 	if err := sleep(s.ctx, wait, s.closed); err != nil {
 		s.end(true)
