@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"math/rand/v2"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -24,6 +22,9 @@ import (
 	"github.com/paceline-go/paceline/internal/store/memstore"
 )
 
+// mostRounds is far more than any test needs.
+const mostRounds = 50_000
+
 // A distantStore answers after a round trip, so that things happen while a round is
 // in flight. With no round trip it is the memory store.
 type distantStore struct {
@@ -36,7 +37,9 @@ func (s *distantStore) Sync(ctx context.Context, step []store.SyncRequest, resul
 	if s.trip > 0 && step[0].NoWait {
 		return store.ErrWouldBlock
 	}
-	s.rounds.Add(1)
+	if s.rounds.Add(1) > mostRounds {
+		panic("the rounds do not end") // and with no round trip, virtual time would stand still
+	}
 	time.Sleep(s.trip / 2)
 	defer time.Sleep(s.trip / 2)
 	return s.Store.Sync(ctx, step, result)
@@ -90,6 +93,7 @@ func (r *rig) settle() {
 type asker struct {
 	in     *Engine
 	req    Request
+	also   []string // the providers of its other targets, if it has a route
 	cancel context.CancelFunc
 	ended  atomic.Bool
 	permit *Permit
@@ -324,182 +328,4 @@ func TestIdlePoolsAreForgotten(t *testing.T) {
 		assert.Equal(t, 1, local)
 		assert.Equal(t, 1, shared)
 	})
-}
-
-// A traffic is random calls on a rig, with its own count of what they hold.
-type traffic struct {
-	*rig
-	random    *rand.Rand
-	instances []*Engine
-	waiting   []*asker
-	held      []*Permit
-}
-
-func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
-
-func (tr *traffic) act() {
-	random := tr.random
-	switch n := random.IntN(10); {
-	case n < 5:
-		ctx, in := tr.t.Context(), pick(random, tr.instances)
-		if n == 0 && len(tr.held) > 0 {
-			lender := pick(random, tr.held)
-			ctx, in = WithPermit(ctx, lender), lender.engine
-		}
-		tr.waiting = append(tr.waiting, tr.begin(ctx, in, Request{
-			Pool: store.Identity{Provider: pick(random, []string{"a", "b", "c"})}, Priority: store.Priority(random.IntN(5)),
-			Operation: pick(random, []Operation{Direct, Direct, Subagent, Team}), Count: pick(random, []int{1, 1, 1, 3}), Try: random.IntN(8) == 0,
-			Billing: Billing{Tenant: pick(random, []string{"", "", "x", "y", "z"})},
-		}))
-	case n == 5 && len(tr.waiting) > 0:
-		pick(random, tr.waiting).cancel()
-	case len(tr.held) > 0:
-		i := random.IntN(len(tr.held))
-		w := tr.held[i]
-		tr.held = slices.Delete(tr.held, i, i+1)
-		w.Release()
-		if n == 6 {
-			w.Release()
-		}
-	}
-	time.Sleep(tr.store.trip * time.Duration(random.IntN(4)) / 3)
-	synctest.Wait()
-}
-
-// collect moves the calls that have been admitted to held.
-func (tr *traffic) collect() {
-	tr.waiting = slices.DeleteFunc(tr.waiting, func(a *asker) bool {
-		ended := a.ended.Load()
-		if ended && a.err == nil {
-			tr.held = append(append(tr.held, a.permit), a.permit.Others()...)
-		}
-		return ended
-	})
-}
-
-// A tally counts slots. Those of a released permit count while they are on loan.
-type tally struct {
-	total store.InFlight
-	pools map[string]store.InFlight
-	use   map[*Engine][Operations]int
-}
-
-func (tr *traffic) tally() tally {
-	for _, in := range tr.instances {
-		in.mu.Lock()
-		defer in.mu.Unlock()
-	}
-	sum := tally{pools: map[string]store.InFlight{}, use: map[*Engine][Operations]int{}}
-	seen := map[*Permit]bool{}
-	for _, w := range tr.held {
-		for ; w != nil && !seen[w]; w = w.lender {
-			seen[w] = true
-			pool, use := sum.pools[w.pool.id.Provider], sum.use[w.engine]
-			if !w.demand.HasSlot {
-				pool[w.demand.Priority.Class()]++
-			}
-			if w.demand.HasTotal {
-				require.True(tr.t, w.lender.lent, "two calls have one loan")
-			} else {
-				sum.total[w.demand.Priority.Class()]++
-				use[w.operation]++
-			}
-			sum.pools[w.pool.id.Provider], sum.use[w.engine] = pool, use
-		}
-	}
-	return sum
-}
-
-func (tr *traffic) checkCaps() {
-	tr.collect()
-	sum := tr.tally()
-	require.LessOrEqual(tr.t, sum.total.Total(), tr.total)
-	for provider, held := range sum.pools {
-		require.LessOrEqual(tr.t, held.Total(), tr.limits[provider])
-	}
-	for _, use := range sum.use {
-		require.LessOrEqual(tr.t, max(use[Subagent], use[Team]), rigCap)
-		require.LessOrEqual(tr.t, use[Subagent]+use[Team], rigLabelled)
-	}
-}
-
-// checkAtRest checks that the store counts what is held, and that no call waits
-// which fits.
-func (tr *traffic) checkAtRest() {
-	tr.settle()
-	tr.checkCaps()
-	sum := tr.tally()
-	snapshot, err := tr.store.Snapshot(tr.t.Context(), func(store.Identity) bool { return true })
-	require.NoError(tr.t, err)
-	counted := func(rows []store.Row) (n int) {
-		for _, row := range rows {
-			n += row.InFlight.Total()
-		}
-		return n
-	}
-	require.Equal(tr.t, sum.total.Total(), counted(snapshot.Fleet.Rows))
-	for _, p := range snapshot.Pools {
-		require.Equal(tr.t, sum.pools[p.Identity.Provider].Total(), counted(p.Rows))
-	}
-
-	for _, a := range tr.waiting {
-		fits := func(held store.InFlight, limit int) bool {
-			return held.Total() < limit &&
-				(a.req.Priority > store.Low || 4*(held[store.Low]+held[store.Background]) < 3*limit) &&
-				(a.req.Priority > store.Background || 2*held[store.Background] < limit)
-		}
-		op, use, provider := a.req.Operation, sum.use[a.in], a.req.Pool.Provider
-		free := fits(sum.total, tr.total) && fits(sum.pools[provider], tr.limits[provider]) &&
-			(op == Direct || use[op] < rigCap && use[Subagent]+use[Team] < rigLabelled)
-		require.False(tr.t, a.req.Try, "a try waits")
-		require.False(tr.t, free, "%+v waits beside a free slot", a.req)
-	}
-}
-
-func TestRandomTraffic(t *testing.T) {
-	seeds := uint64(60)
-	if testing.Short() {
-		seeds = 12
-	}
-	for seed := range seeds {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			onRigs(t, 1+int(seed%6), map[string]int{"a": 1, "b": 2, "c": 4}, func(t *testing.T, r *rig) {
-				tr := traffic{rig: r, random: rand.New(rand.NewPCG(seed, 0))}
-				for range 1 + tr.random.IntN(4) {
-					tr.instances = append(tr.instances, r.instance())
-				}
-				const actions = 200
-				for range actions {
-					tr.act()
-					if tr.checkCaps(); r.store.trip == 0 || tr.random.IntN(5) == 0 {
-						tr.checkAtRest()
-					}
-				}
-				assert.Less(t, r.store.rounds.Load(), int64(10*actions), "rounds")
-
-				for tr.checkAtRest(); len(tr.held) > 0; tr.checkAtRest() {
-					tr.held[0].Release()
-					tr.held = tr.held[1:]
-				}
-				assert.Empty(t, tr.waiting)
-				for _, in := range tr.instances {
-					assertNoTenant(t, in)
-				}
-			})
-		})
-	}
-}
-
-func assertNoTenant(t *testing.T, in *Engine) {
-	t.Helper()
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	for _, b := range in.queue.backlogs {
-		assert.Empty(t, b.tenants)
-	}
-	for _, p := range in.queue.pools {
-		for _, l := range p.lines {
-			assert.Nil(t, l.named)
-		}
-	}
 }

@@ -48,7 +48,7 @@ type part struct {
 	corrections store.Corrections
 	candidates  []candidate // one for each demand
 	overShare   bool        // a call was left out, to keep to the last known share
-	crowded     bool        // better pools of the round have asked for all its lane's room
+	crowded     bool        // better pools of the round have asked for all the room in its lane or its budget
 	outgrown    bool        // the pool has had more than twice the calls that its plan assumed
 
 	// How much of the pool's news the round covers.
@@ -166,8 +166,11 @@ func (q *queue) chooseMembers(r *round) {
 			m.first = q.front(p, &room, r.now)
 		}
 		if m.first != nil && !r.claim(m.first) {
-			p.nextStalled = p.nextStalled || m.stalled
-			r.deferred = append(r.deferred, p)
+			// Another pool asks for the same call. One that is only stalled need not ask after it,
+			// or the two would have each other retried for ever.
+			if !m.stalled {
+				r.deferred = append(r.deferred, p)
+			}
 			return
 		}
 		p.inRound, p.nextStalled = true, false

@@ -73,7 +73,8 @@ func (q *queue) addWaiter(r *round, pt *part, req *store.SyncRequest, w *waiter,
 		} else if q.policy.Caps.room(&r.use)[w.Operation] <= 0 {
 			break
 		}
-		if !w.fitsBudgets(&r.cost) {
+		if othersAsk := r.cost != (store.Amount{}); !w.fitsBudgets(&r.cost) {
+			pt.crowded = othersAsk && len(req.Demands) == 0
 			return false
 		}
 		if !r.withinShare(pt, req, &demand) {
