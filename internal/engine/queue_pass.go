@@ -2,6 +2,7 @@ package engine
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -31,22 +32,19 @@ func (a *allowance) of(f *flow) *float64 {
 }
 
 // waitForTokens notes that a bucket has stopped w. If it is behind another instance's call of
-// its priority, it does not age: that one does, as the first of a line would.
+// its priority, it does not age: that one does, as the first of a line would. But it ages if its
+// own instance has had higher priorities meanwhile, since each of those costs it its place.
 func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
 	p, l := w.pool, w.line
-	if behind {
+	outranked := slices.ContainsFunc(p.served[w.Priority+1:], w.arrival.at.Before)
+	if behind && !outranked {
 		p.served[w.Priority] = now
 	}
 	if l.stopped != nil {
 		return
 	}
 	l.stopped, l.allowance = w, allowance{passShare * w.cost(), passShare * w.cost()}
-	for _, f := range w.flow.tenant.others {
-		l.reorder(f)
-	}
-	if f := &w.flow.tenant.first; f.front != nil {
-		l.reorder(f)
-	}
+	l.reorderAll(w.flow.tenant)
 	q.stalls.fix(l)
 }
 
@@ -54,7 +52,7 @@ func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
 func (l *line) letPass(f *flow) {
 	f.passing = false
 	large := l.stopped
-	if large == nil || f == large.flow || f.finish < large.flow.finish {
+	if large == nil || l.starved || f == large.flow || f.finish < large.flow.finish {
 		return
 	}
 	ratio, cost := float64(passRatio), f.front.cost()
@@ -64,6 +62,20 @@ func (l *line) letPass(f *flow) {
 	if ratio*cost < large.cost() && cost <= *l.allowance.of(f) {
 		f.finish, f.passing = math.Nextafter(large.flow.finish, math.Inf(-1)), true
 	}
+}
+
+// noteAging takes a waiter that is about to leave its line with a permit, and whether it got that
+// only by aging. Such a line gets one call in minutes, whatever its size. So its flows then go
+// one call each: all that wait go before this one's next, and before any new one.
+func (l *line) noteAging(w *waiter, aged bool) {
+	l.starved = aged
+	if !aged {
+		return
+	}
+	for _, f := range l.flows {
+		l.virtualTime = max(l.virtualTime, f.due)
+	}
+	w.flow.start = l.virtualTime
 }
 
 // overtakes reports whether w goes before the stopped call of its line. That one would never

@@ -39,6 +39,7 @@ type fairQueue struct {
 	// See queue_pass.go.
 	stopped   *waiter // the first that a limit on tokens has stopped, until it leaves
 	allowance allowance
+	starved   bool // its last call was admitted only by aging
 }
 
 // updateCostUnit chooses the unit in which calls share a pool, by what has stopped them.
@@ -119,6 +120,9 @@ func (l *line) insert(w *waiter) {
 		f.turn = w.arrival.seq
 		l.reorder(f)
 	}
+	if f.front == f.back {
+		l.reorderAll(f.tenant) // their shares have shrunk
+	}
 }
 
 func (l *line) remove(w *waiter) {
@@ -137,6 +141,7 @@ func (l *line) remove(w *waiter) {
 		if f.tenant.drop(f); f.tenant.weight == 0 {
 			delete(l.named, w.Tenant)
 		}
+		l.reorderAll(f.tenant)
 		l.front = l.flows[0].front
 	default:
 		f.turn = max(f.turn, f.front.arrival.seq)
@@ -153,6 +158,16 @@ func (l *line) reorder(f *flow) {
 		heap.Fix(&l.flows, f.index)
 	}
 	l.front = l.flows[0].front
+}
+
+// reorderAll is reorder for each of a tenant's flows.
+func (l *line) reorderAll(t *tenantFlows) {
+	if t.first.front != nil {
+		l.reorder(&t.first)
+	}
+	for _, f := range t.others {
+		l.reorder(f)
+	}
 }
 
 // back returns a waiter that will be served late. With one tenant, it is the last.

@@ -193,6 +193,7 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 func (q *queue) admit(w *waiter, now time.Time) {
 	w.pool.served[w.Priority] = now
 	q.takeTurn(w)
+	w.line.noteAging(w, w.permit.demand.Priority > w.Priority)
 	if w.line.stall != nil {
 		q.stalls.served[w.Priority] = now
 	}

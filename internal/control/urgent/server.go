@@ -19,6 +19,9 @@ const (
 	lateAfter  = 2 * time.Second
 	lateFactor = 3
 
+	// Keeping to the count has helped a stream that begins this many times sooner than before.
+	helpFactor = 4
+
 	// Two counts agree if they differ by at most one call, or by this share of the slots or of
 	// the calls that ended during the wait. Those may have ended while the prompt was being read.
 	tolerance = 0.125
@@ -38,6 +41,7 @@ const (
 type Server struct {
 	Quickest time.Duration `json:"quickest,omitzero"` // about the least time in which an answer has begun
 	Slots    int           `json:"slots,omitzero"`    // the latest count
+	Waited   time.Duration `json:"waited,omitzero"`   // by the stream that showed the queue
 	Score    int           `json:"score,omitzero"`
 	Queues   bool          `json:"queues,omitzero"`
 	RestEnds store.Time    `json:"restEnds,omitzero"`
@@ -65,16 +69,24 @@ func (s *Server) NoteStart(start Start, now store.Time) {
 		return
 	}
 	late := start.Took > max(lateAfter, lateFactor*s.Quickest)
+	helped := s.Queues && helpFactor*start.Took < s.Waited
 	switch {
-	case !late && (start.GaveUp || !s.Queues):
-	case !late:
-		s.Slots = max(s.Slots, start.After)
-		s.Score = min(s.Score+1, bestScore)
-	case s.fitsQueue(start):
-		s.Score = min(s.Score+1, bestScore)
-		s.Queues = s.Queues || s.Score >= convinced
+	case !late && !s.Queues, start.GaveUp && (helped || !late):
+		// It shows nothing.
+	case helped, !late, s.fitsQueue(start):
+		s.fit(start)
 	default:
 		s.misfit(start, now)
+	}
+}
+
+func (s *Server) fit(start Start) {
+	if !start.GaveUp {
+		s.Slots = max(s.Slots, start.After) // a count can only be too low, by the calls that end meanwhile
+	}
+	s.Score = min(s.Score+1, bestScore)
+	if !s.Queues && s.Score >= convinced {
+		s.Queues, s.Waited = true, start.Took
 	}
 }
 
@@ -82,8 +94,11 @@ func (s *Server) NoteStart(start Start, now store.Time) {
 func (s *Server) fitsQueue(start Start) bool {
 	ended := start.Before - start.After
 	slack := max(1, int(tolerance*float64(max(s.Slots, ended))))
-	if start.GaveUp {
-		return s.Slots > 0 && start.After > s.Slots-slack
+	switch {
+	case s.Slots == 0:
+		return false
+	case start.GaveUp:
+		return start.After > s.Slots-slack
 	}
 	return ended > 0 && start.After > 0 && max(start.After-s.Slots, s.Slots-start.After) <= slack
 }
