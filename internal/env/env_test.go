@@ -60,6 +60,7 @@ func TestDefaults(t *testing.T) {
 		Adaptive:              true,
 		Predictive:            true,
 		Probe:                 true,
+		CacheWarmUp:           true,
 	}, readLimits(t))
 	assert.Equal(t, env.Coordinator{
 		Path:              filepath.Join(home, ".pi-coordinator"),
