@@ -259,7 +259,7 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	}
 	pt.addCorrections(req)
 	pt.crowded = pt.first != nil && q.policy.Caps.room(&r.use)[pt.first.lane] <= 0
-	reserved := pt.class.low && pt.state.Allowances.Reserved(q.policy.Reserve, pt.at.At) != nil
+	reserved := pt.class.low && pt.state.ReservedUntil(q.policy.Reserve, &pt.at) != 0
 	if pt.first != nil && !pt.crowded && !reserved {
 		probing := pt.probe(&req.Plan, r.now)
 		q.addDemands(r, pt, req, rival, probing)

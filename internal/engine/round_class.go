@@ -57,8 +57,8 @@ func (pt *part) addReserve(plan *store.Plan, share float64) {
 // reservedUntil returns when a round has found that low calls may go again, if a window is in
 // its reserve. Otherwise it returns the zero time.
 func (pt *part) reservedUntil(share float64, res *store.SyncResult, now time.Time) time.Time {
-	if a := pt.state.Allowances.Reserved(share, pt.at.At); a != nil {
-		return pt.pool.wall(a.Reset)
+	if until := pt.state.ReservedUntil(share, &pt.at); until != 0 {
+		return pt.pool.wall(until)
 	}
 	if !pt.class.low || share == 0 || res.Obstacle != store.BucketDry {
 		return time.Time{}
