@@ -132,8 +132,7 @@ func New(config Config, policy Policy) *Engine {
 	e.deadlockCheck.Interval = deadlockAfter
 	e.hookWarning.Interval = warnEvery
 	e.queue.init(&e.Policy)
-	e.rates.queue.init(&e.Policy)
-	e.rates.lines, e.rates.warning.Interval = make(map[store.Key]*rateLine), warnEvery
+	e.rates.init(e)
 	e.session.init(&e.Config, e.wake)
 	return e
 }
@@ -214,7 +213,7 @@ func (e *Engine) Shutdown(ctx context.Context) error {
 func (e *Engine) stopAdmitting() {
 	e.mu.Lock()
 	e.beginClosing()
-	e.refuseRatesLocked(ErrClosed)
+	e.rates.refuseAllLocked(ErrClosed)
 	for _, p := range e.queue.pools {
 		for _, w := range p.waiters() {
 			e.queue.dismiss(w, ErrClosed)
@@ -252,7 +251,7 @@ func (e *Engine) Close() error {
 	defer cancel()
 	_ = e.Flush(ctx) // what was learned is worth a short wait, and no more
 	e.stopAdmitting()
-	e.flushRates(ctx)
+	e.rates.flush(ctx)
 
 	e.mu.Lock()
 	if e.closed.Swap(true) {

@@ -18,10 +18,11 @@ import (
 // (rate_round.go). Once a rate has no room, the store books the instance its next turn, and
 // nothing more is asked until that is due. Nobody has to be woken, and nobody polls.
 
-// rates holds an instance's side of the named rates that are in use.
+// rates holds an instance's side of the named rates that are in use. Engine.mu guards it.
 type rates struct {
-	queue queue
-	lines map[store.Key]*rateLine
+	engine *Engine
+	queue  queue
+	lines  map[store.Key]*rateLine
 	rateRounds
 }
 
@@ -47,8 +48,14 @@ type booking struct {
 // anyRoom is the room in the queue of rates, where no operation has a cap.
 var anyRoom = room{Direct: control.NoLimit}
 
-// waitForRate returns how many of a request's calls have their turn in a rate.
-func (e *Engine) waitForRate(t *Ticket, rate *Rate, req *Request) (calls int, _ error) {
+func (r *rates) init(e *Engine) {
+	r.engine, r.lines = e, make(map[store.Key]*rateLine)
+	r.queue.init(&e.Policy)
+	r.warning.Interval = warnEvery
+}
+
+// wait returns how many of a request's calls have their turn in a rate.
+func (r *rates) wait(t *Ticket, rate *Rate, req *Request) (calls int, _ error) {
 	ctx := t.waits
 	if err := ctx.Err(); err != nil {
 		return 0, err
@@ -60,25 +67,25 @@ func (e *Engine) waitForRate(t *Ticket, rate *Rate, req *Request) (calls int, _ 
 	})
 	w.scope, w.ready = nil, make(chan struct{}) // no permit lends a turn
 
-	e.mu.Lock()
+	r.engine.mu.Lock()
 	t.rate = rate
-	e.enterRateLocked(w, time.Now())
-	e.unlock()
+	r.enterLocked(w, time.Now())
+	r.engine.unlock()
 	select {
 	case <-w.ready:
 	case <-ctx.Done():
-		e.abandonRate(w, ctx.Err())
+		r.abandon(w, ctx.Err())
 	}
 	return w.Count, w.err
 }
 
-func (e *Engine) enterRateLocked(w *waiter, now time.Time) {
-	if e.Closing() {
+func (r *rates) enterLocked(w *waiter, now time.Time) {
+	if r.engine.Closing() {
 		w.err, w.done = ErrClosed, true
 		close(w.ready)
 		return
 	}
-	r, key := &e.rates, w.Ticket.rate.key
+	key := w.Ticket.rate.key
 	l := r.lines[key]
 	if l == nil {
 		l = &rateLine{pool: pool{key: key}}
@@ -87,16 +94,16 @@ func (e *Engine) enterRateLocked(w *waiter, now time.Time) {
 	w.own, w.pool = &l.pool, &l.pool
 	r.queue.add(w, now)
 	if l.booking != nil {
-		e.holdForRateLocked(l, w, now)
+		r.holdLocked(l, w, now)
 	} else {
 		l.arrivals = append(l.arrivals, w)
 	}
-	e.tendRateLocked(l)
+	r.tendLocked(l)
 }
 
-// holdForRateLocked deals with a new call of a line that is waiting for its booking.
-func (e *Engine) holdForRateLocked(l *rateLine, w *waiter, now time.Time) {
-	q, rate := &e.rates.queue, w.Ticket.rate
+// holdLocked deals with a new call of a line that is waiting for its booking.
+func (r *rates) holdLocked(l *rateLine, w *waiter, now time.Time) {
+	q, rate := &r.queue, w.Ticket.rate
 	ahead := 0
 	if t := q.backlogs[w.Priority].tenants[w.Tenant]; t != nil {
 		ahead = t.waiters.Len() // others may be too, but these surely are
@@ -104,17 +111,17 @@ func (e *Engine) holdForRateLocked(l *rateLine, w *waiter, now time.Time) {
 	behind := rate.refill(ahead, 0).Requests
 	reason := rate.reason(l.booking.forTokens, later(now, l.booking.due).Add(behind))
 	if w.Try || !w.admitBy.IsZero() && w.admitBy.Before(l.booking.soonest.Add(behind)) {
-		e.refuseRateLocked(w, w.impatience(), reason)
+		r.refuseLocked(w, w.impatience(), reason)
 		return
 	}
 	if excess := q.bound(w); excess != nil {
-		e.refuseRateLocked(excess, judge.ErrQueueFull, WaitReason{Cause: Queue, Limit: float64(e.Policy.MaxQueue)})
-		e.tendRateLocked(e.rates.lines[excess.pool.key])
+		r.refuseLocked(excess, judge.ErrQueueFull, WaitReason{Cause: Queue, Limit: float64(r.engine.Policy.MaxQueue)})
+		r.tendLocked(r.lines[excess.pool.key])
 	}
 	if !w.done {
 		w.settled = true
-		e.countWaitLocked(NamedRate, rate.Name, 1)
-		e.emitLocked(Event{Kind: Queued, Pool: w.Pool, Priority: w.Priority, Call: w.EventCall(), Reason: reason})
+		r.engine.countWaitLocked(NamedRate, rate.Name, 1)
+		r.engine.emitLocked(Event{Kind: Queued, Pool: w.Pool, Priority: w.Priority, Call: w.EventCall(), Reason: reason})
 	}
 }
 
@@ -126,84 +133,83 @@ func (w *waiter) impatience() error {
 	return context.DeadlineExceeded
 }
 
-func (e *Engine) refuseRateLocked(w *waiter, why error, reason WaitReason) {
-	e.leaveRateLocked(w, e.fail(&RefusalError{Why: why, Reason: reason, Pool: w.Pool}))
+func (r *rates) refuseLocked(w *waiter, why error, reason WaitReason) {
+	r.leaveLocked(w, r.engine.fail(&RefusalError{Why: why, Reason: reason, Pool: w.Pool}))
 }
 
-// leaveRateLocked ends a call's wait for a rate, with its turn if err is nil.
-func (e *Engine) leaveRateLocked(w *waiter, err error) {
+// leaveLocked ends a call's wait for a rate, with its turn if err is nil.
+func (r *rates) leaveLocked(w *waiter, err error) {
 	if w.settled {
-		e.countWaitLocked(NamedRate, w.Ticket.rate.Name, -1)
+		r.engine.countWaitLocked(NamedRate, w.Ticket.rate.Name, -1)
 	}
 	w.err = err
-	e.rates.queue.finish(w)
+	r.queue.finish(w)
 }
 
-// grantRateLocked gives a waiter its turn for a number of calls, which the store has charged.
-func (e *Engine) grantRateLocked(l *rateLine, w *waiter, calls int, now time.Time) {
+// grantLocked gives a waiter its turn for a number of calls, which the store has charged.
+func (r *rates) grantLocked(l *rateLine, w *waiter, calls int, now time.Time) {
 	t := w.Ticket
 	t.payments = append(t.payments, payment{l, t.rate, calls})
 	l.payers++
 	l.advanced += t.advance(t.rate, calls).Tokens
 
 	w.Count, l.served[w.Priority] = calls, now
-	e.rates.queue.takeTurn(w)
-	e.leaveRateLocked(w, nil)
+	r.queue.takeTurn(w)
+	r.leaveLocked(w, nil)
 }
 
-// abandonRate takes out a waiter whose context has ended, unless it has just had its turn.
-func (e *Engine) abandonRate(w *waiter, err error) {
-	e.mu.Lock()
-	defer e.unlock()
+// abandon takes out a waiter whose context has ended, unless it has just had its turn.
+func (r *rates) abandon(w *waiter, err error) {
+	r.engine.mu.Lock()
+	defer r.engine.unlock()
 	if w.done {
 		return
 	}
-	l := e.rates.lines[w.pool.key]
+	l := r.lines[w.pool.key]
 	switch {
 	case !errors.Is(err, context.DeadlineExceeded):
-		e.leaveRateLocked(w, err)
+		r.leaveLocked(w, err)
 	case l.booking != nil:
-		e.refuseRateLocked(w, err, w.Ticket.rate.reason(l.booking.forTokens, l.booking.due))
+		r.refuseLocked(w, err, w.Ticket.rate.reason(l.booking.forTokens, l.booking.due))
 	default:
-		e.refuseRateLocked(w, err, WaitReason{}) // the store has not answered
+		r.refuseLocked(w, err, WaitReason{}) // the store has not answered
 	}
-	e.tendRateLocked(l)
+	r.tendLocked(l)
 }
 
 // redeem gives a booking that is due to the call that is first by now, which may be a more
 // urgent one than it was made for. One that needs more tokens does not get it.
-func (e *Engine) redeem(l *rateLine) {
-	e.mu.Lock()
-	defer e.unlock()
+func (r *rates) redeem(l *rateLine) {
+	r.engine.mu.Lock()
+	defer r.engine.unlock()
 	b, now := l.booking, time.Now()
 	if b == nil || now.Before(b.due) {
 		return
 	}
 	l.booking = nil
 	unused := b.Cost
-	for _, w := range [...]*waiter{e.rates.queue.front(&l.pool, &anyRoom, now), b.waiter} {
+	for _, w := range [...]*waiter{r.queue.front(&l.pool, &anyRoom, now), b.waiter} {
 		if w == nil || w.done {
 			continue
 		}
 		if cost := w.Ticket.advance(w.Ticket.rate, 1); cost.Within(b.Cost) {
-			e.grantRateLocked(l, w, 1, now)
+			r.grantLocked(l, w, 1, now)
 			unused = unused.Minus(cost)
 			break
 		}
 	}
-	e.settleRateLocked(l, store.Refill{}.Minus(unused))
+	r.settleLocked(l, store.Refill{}.Minus(unused))
 }
 
-// settleRateLocked charges a rate more or, for a negative amount, gives some back.
-func (e *Engine) settleRateLocked(l *rateLine, amount store.Refill) {
+// settleLocked charges a rate more or, for a negative amount, gives some back.
+func (r *rates) settleLocked(l *rateLine, amount store.Refill) {
 	l.settle = l.settle.Plus(amount)
-	e.tendRateLocked(l)
+	r.tendLocked(l)
 }
 
-// tendRateLocked follows any change of a line. It gives back a booking that nobody waits for,
+// tendLocked follows any change of a line. It gives back a booking that nobody waits for,
 // asks for a round if the store has something to hear, and forgets a line that is not in use.
-func (e *Engine) tendRateLocked(l *rateLine) {
-	r := &e.rates
+func (r *rates) tendLocked(l *rateLine) {
 	if l.booking != nil && l.waiting == 0 {
 		l.settle, l.booking = l.settle.Minus(l.booking.Cost), nil
 		stopTimer(l.timer)
@@ -212,7 +218,7 @@ func (e *Engine) tendRateLocked(l *rateLine) {
 	case l.inRound: // its commit comes back here
 	case l.settle != store.Refill{} || l.waiting > 0 && l.booking == nil:
 		r.queue.mark(&l.pool)
-		e.startRateRoundsLocked()
+		r.startRoundsLocked()
 	case l.waiting == 0 && l.payers == 0 && !l.dirty:
 		delete(r.lines, l.key)
 		if len(r.lines) == 0 {
@@ -221,12 +227,12 @@ func (e *Engine) tendRateLocked(l *rateLine) {
 	}
 }
 
-// refuseRatesLocked ends every wait for a rate.
-func (e *Engine) refuseRatesLocked(err error) {
-	for _, l := range e.rates.lines {
+// refuseAllLocked ends every wait for a rate.
+func (r *rates) refuseAllLocked(err error) {
+	for _, l := range r.lines {
 		for _, w := range l.waiters() {
-			e.leaveRateLocked(w, err)
+			r.leaveLocked(w, err)
 		}
-		e.tendRateLocked(l)
+		r.tendLocked(l)
 	}
 }

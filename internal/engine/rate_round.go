@@ -36,43 +36,42 @@ type ratePart struct {
 	askers  []*waiter // or else these have Count demands each
 }
 
-func (e *Engine) startRateRoundsLocked() {
-	if r := &e.rates; r.running == nil && !e.Closed() {
+func (r *rates) startRoundsLocked() {
+	if r.running == nil && !r.engine.Closed() {
 		r.running = make(chan struct{})
-		e.busy.Go(e.runRateRounds)
+		r.engine.busy.Go(r.runRounds)
 	}
 }
 
-func (e *Engine) runRateRounds() {
-	r := &e.rates
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for len(r.queue.dirty) > 0 && !e.Closed() {
+func (r *rates) runRounds() {
+	r.engine.mu.Lock()
+	defer r.engine.mu.Unlock()
+	for len(r.queue.dirty) > 0 && !r.engine.Closed() {
 		parts, requests := r.prepare(time.Now())
-		e.mu.Unlock()
-		waits, err := e.syncRates(requests)
-		e.mu.Lock()
+		r.engine.mu.Unlock()
+		waits, err := r.sync(requests)
+		r.engine.mu.Lock()
 		for i, now := 0, time.Now(); i < len(parts); i++ {
 			if err == nil {
-				e.commitRateLocked(&parts[i], &requests[i], waits[i], now)
+				r.commitLocked(&parts[i], &requests[i], waits[i], now)
 			} else {
-				e.failRateLocked(parts[i].line, err)
+				r.failLocked(parts[i].line, err)
 			}
 			parts[i].line.inRound = false
-			e.tendRateLocked(parts[i].line)
+			r.tendLocked(parts[i].line)
 		}
-		e.unlock()
-		e.mu.Lock()
+		r.engine.unlock()
+		r.engine.mu.Lock()
 	}
 	close(r.running)
 	r.running = nil
 }
 
-// flushRates waits, while ctx lasts, until the store has heard what calls have used.
-func (e *Engine) flushRates(ctx context.Context) {
-	e.mu.Lock()
-	running := e.rates.running
-	e.mu.Unlock()
+// flush waits, while ctx lasts, until the store has heard what calls have used.
+func (r *rates) flush(ctx context.Context) {
+	r.engine.mu.Lock()
+	running := r.running
+	r.engine.mu.Unlock()
 	if running != nil {
 		select {
 		case <-running:
@@ -135,8 +134,8 @@ func (w *waiter) patience(advanced time.Duration, now time.Time) store.Refill {
 	return store.Refill{Requests: left, Tokens: left}.Plus(store.Refill{Tokens: advanced})
 }
 
-// commitRateLocked acts on the store's answer about one line.
-func (e *Engine) commitRateLocked(part *ratePart, request *store.RateRequest, waits []store.Refill, now time.Time) {
+// commitLocked acts on the store's answer about one line.
+func (r *rates) commitLocked(part *ratePart, request *store.RateRequest, waits []store.Refill, now time.Time) {
 	l, demands := part.line, request.Demands
 	if b := part.recheck; b != nil && b == l.booking && len(waits) > 0 {
 		b.due = sooner(b.due, now.Add(waits[0].Longest()))
@@ -147,7 +146,7 @@ func (e *Engine) commitRateLocked(part *ratePart, request *store.RateRequest, wa
 		if tried == 0 {
 			break
 		}
-		e.answerRateLocked(l, w, demands[0], waits[:tried], now)
+		r.answerLocked(l, w, demands[0], waits[:tried], now)
 		waits, demands = waits[tried:], demands[tried:]
 	}
 
@@ -155,17 +154,17 @@ func (e *Engine) commitRateLocked(part *ratePart, request *store.RateRequest, wa
 		l.arrivals = slices.DeleteFunc(l.arrivals, func(w *waiter) bool { return w.done })
 		return
 	}
-	setTimer(&l.timer, l.booking.due.Sub(now), func() { e.redeem(l) })
+	setTimer(&l.timer, l.booking.due.Sub(now), func() { r.redeem(l) })
 	for _, w := range l.arrivals {
 		if !w.done {
-			e.holdForRateLocked(l, w, now)
+			r.holdLocked(l, w, now)
 		}
 	}
 	l.arrivals = nil
 }
 
-// answerRateLocked acts on the waits of one waiter's demands, of which demand is the first.
-func (e *Engine) answerRateLocked(l *rateLine, w *waiter, demand store.RateDemand, waits []store.Refill, now time.Time) {
+// answerLocked acts on the waits of one waiter's demands, of which demand is the first.
+func (r *rates) answerLocked(l *rateLine, w *waiter, demand store.RateDemand, waits []store.Refill, now time.Time) {
 	free := 0
 	for free < len(waits) && waits[free].Longest() == 0 {
 		free++
@@ -178,29 +177,28 @@ func (e *Engine) answerRateLocked(l *rateLine, w *waiter, demand store.RateDeman
 			l.settle = l.settle.Minus(demand.Cost)
 		}
 	case free > 0:
-		e.grantRateLocked(l, w, free, now)
+		r.grantLocked(l, w, free, now)
 	case wait.Within(demand.Patience):
 		soonest := now.Add(max(wait.Requests, wait.Tokens-l.advanced))
 		l.booking = &booking{RateDemand: demand, waiter: w, due: due, soonest: soonest, forTokens: forTokens}
 	case !w.done:
-		e.refuseRateLocked(w, w.impatience(), w.Ticket.rate.reason(forTokens, due))
+		r.refuseLocked(w, w.impatience(), w.Ticket.rate.reason(forTokens, due))
 	}
 }
 
-// failRateLocked refuses a line's calls because the store is out of reach.
-func (e *Engine) failRateLocked(l *rateLine, lost error) {
+// failLocked refuses a line's calls because the store is out of reach.
+func (r *rates) failLocked(l *rateLine, lost error) {
 	for _, w := range l.waiters() {
-		e.refuseRateLocked(w, fmt.Errorf("%w: %w", judge.ErrNoStore, lost), WaitReason{Cause: Unreachable})
+		r.refuseLocked(w, fmt.Errorf("%w: %w", judge.ErrNoStore, lost), WaitReason{Cause: Unreachable})
 	}
 	l.arrivals = nil
 }
 
-// syncRates sends a round to the store. While that is out of reach, the instance keeps to its
+// sync sends a round to the store. While that is out of reach, the instance keeps to its
 // share of each rate in memory, unless the user wants calls refused.
-func (e *Engine) syncRates(requests []store.RateRequest) (waits [][]store.Refill, err error) {
-	r := &e.rates.rateRounds
+func (r *rates) sync(requests []store.RateRequest) (waits [][]store.Refill, err error) {
 	if r.failure == nil || time.Since(r.failedAt) >= retryRatesAfter {
-		r.failure = e.WithStore(e.ctx, func(ctx context.Context, s store.Store) (err error) {
+		r.failure = r.engine.WithStore(r.engine.ctx, func(ctx context.Context, s store.Store) (err error) {
 			waits, err = s.SyncRates(ctx, requests)
 			return err
 		})
@@ -210,16 +208,16 @@ func (e *Engine) syncRates(requests []store.RateRequest) (waits [][]store.Refill
 	case r.failure == nil:
 		r.fallback = nil
 		return waits, nil
-	case e.Config.FailClosed || e.Closed():
+	case r.engine.Config.FailClosed || r.engine.Closed():
 		return nil, r.failure
 	}
 	r.warning.Do(func() {
-		log(e.Config.Logger, slog.LevelWarn, "paceline: cannot share rates, so this instance keeps to its part of each", "error", r.failure)
+		log(r.engine.Config.Logger, slog.LevelWarn, "paceline: cannot share rates, so this instance keeps to its part of each", "error", r.failure)
 	})
 	if r.fallback == nil {
 		r.fallback = new(memstore.Store)
 	}
-	return r.fallback.SyncRates(e.ctx, shareOf(requests, e.session.status().fleetPeers))
+	return r.fallback.SyncRates(r.engine.ctx, shareOf(requests, r.engine.session.status().fleetPeers))
 }
 
 // shareOf returns the requests as they would be under rates that are divided among peers.

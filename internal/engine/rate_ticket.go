@@ -75,7 +75,7 @@ func (t *Ticket) WaitForRates(req *Request) (err error) {
 	}
 	t.estimate = t.engine.expectedTokens(&req.Call)
 	for i := range slices.Backward(t.terms.Rates) {
-		req.Count, err = t.engine.waitForRate(t, &t.terms.Rates[i], req)
+		req.Count, err = t.engine.rates.wait(t, &t.terms.Rates[i], req)
 		if err != nil {
 			return err
 		}
@@ -200,7 +200,7 @@ func (t *Ticket) keepLocked(calls int) {
 			p.calls = calls
 			advance := t.advance(p.rate, unused)
 			p.line.advanced -= advance.Tokens
-			t.engine.settleRateLocked(p.line, store.Refill{}.Minus(advance))
+			t.engine.rates.settleLocked(p.line, store.Refill{}.Minus(advance))
 		}
 	}
 }
@@ -215,7 +215,7 @@ func (t *Ticket) releaseLocked() {
 		advance := store.Refill{Tokens: t.advance(p.rate, p.calls).Tokens}
 		p.line.advanced -= advance.Tokens
 		p.line.payers--
-		t.engine.settleRateLocked(p.line, p.rate.refill(0, t.tokens).Minus(advance))
+		t.engine.rates.settleLocked(p.line, p.rate.refill(0, t.tokens).Minus(advance))
 	}
 	t.payments = nil
 }
