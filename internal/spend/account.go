@@ -85,6 +85,8 @@ func (a *account) due() (time.Time, bool) {
 	switch {
 	case a.dirty:
 		return time.Time{}, true
+	case a.first != nil && a.first.nested():
+		return a.sentAt.Add(pollEvery), true // it may be in a deadlock, in which the balance stands still
 	case a.first != nil:
 		still := a.sentAt.Sub(a.changedAt)
 		return a.sentAt.Add(min(max(pollEvery, still/pollBackoff), renewEvery)), true
