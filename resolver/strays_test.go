@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -89,6 +90,9 @@ func TestStrayVariables(t *testing.T) {
 		"PI_": "", "PI_TIER": "", "PI_RPM": "", "PI__RPM": "", "PIP_INDEX_URL": "", "PACELINE_REQUIRE_REDIS": "",
 	} {
 		t.Run(name, func(t *testing.T) {
+			if runtime.GOOS == "windows" && strings.HasPrefix(name, "pi_") {
+				t.Skip("the names of variables have no case here")
+			}
 			t.Setenv("PI_PROVIDER_LIMIT_OPENAL_RPM", "") // a blank one is not set
 			t.Setenv(name, "1")
 			assertWarning(t, warningsOf(t, resolver.Config{ProviderLimits: providerlimits.Config{
@@ -101,6 +105,9 @@ func TestStrayVariables(t *testing.T) {
 
 // Whatever is typed, following the advice ends the warning.
 func TestAdviceOnVariablesWorks(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("much of the advice is about case, which the names of variables do not have here")
+	}
 	words := []string{"", "PROVIDER", "LIMIT", "LIMITS", "OPENAI", "opnai", "X", "AI", "ZAI", "RPM", "RPN", "TIER", "TEIR", "PROBE", "é", "-", "COORDINATOR"}
 	starts := []string{"PI_", "pi_", "PACELINE_", "PI_PROVIDER_LIMIT_", "pi_provider_limit_"}
 	advice := regexp.MustCompile(`did you mean (.+)\?`)

@@ -242,8 +242,11 @@ func TestReportsSayThatTheStoreIsUnusable(t *testing.T) {
 	dir := t.TempDir()
 	file, link := filepath.Join(dir, "file"), filepath.Join(dir, "link")
 	require.NoError(t, os.WriteFile(file, nil, 0o600))
-	require.NoError(t, os.Symlink(filepath.Join(dir, "gone"), link))
-	paths := []string{file, filepath.Join(file, "state"), filepath.Join(link, "state")}
+	paths := []string{file, filepath.Join(file, "state")}
+	if runtime.GOOS != "windows" { // where making a link takes a privilege
+		require.NoError(t, os.Symlink(filepath.Join(dir, "gone"), link))
+		paths = append(paths, filepath.Join(link, "state"))
+	}
 	if runtime.GOOS == "linux" {
 		paths = append(paths, "/proc/paceline/state")
 	}

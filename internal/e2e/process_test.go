@@ -192,6 +192,9 @@ func TestABadVariableFailsTheRequest(t *testing.T) {
 }
 
 func TestWhatAProgramLinks(t *testing.T) {
+	if _, err := exec.LookPath("go"); err != nil {
+		t.Skip("the go command is not here, as under Wine")
+	}
 	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", "github.com/paceline-go/paceline").Output()
 	require.NoError(t, err)
 	modules := strings.Fields(string(out))
