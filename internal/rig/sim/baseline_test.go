@@ -4,79 +4,116 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
-	"time"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/paceline-go/paceline/internal/jitter"
 )
 
-var update = flag.Bool("update", false, "rewrite "+baselineFile)
+var (
+	update = flag.Bool("update", false, "measure the bounds in testdata anew")
+	luck   = flag.Uint64("luck", 0, "seed of the jitter of retries")
+)
 
-const (
-	baselineFile = "testdata/grid.txt"
-	baselineHead = `# What a sample of the grid scores: the percentage of the quota that is used, the
-# refusals for each 100 calls, and the calls lost. Each is the worst of several runs.
-# To rewrite it: go test ./internal/rig/sim -run 'TestGrid$' -update
+// simulate runs a simulation in virtual time, with seeded jitter. On one processor goroutines run
+// in nearly the same order each time, so it nearly always ends the same. Both settings are the
+// process's, so no test that calls it may be parallel.
+func simulate(t *testing.T, luck uint64, run func(t *testing.T)) {
+	t.Helper()
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	defer jitter.Seed(luck)()
+	synctest.Test(t, run)
+}
+
+// Any change to the code may change the luck of a play. So a case's bound is the worst of
+// spreadPlays plays with other luck, moved out by their range and by the baseline's slack.
+const spreadPlays = 6
+
+const baselineHead = `# The worst that each case may score, in percent. For the meaning of the columns, see %[1]s.
+# Each bound is the worst of %[2]d plays, moved out by their range and a fixed slack.
+# To measure them anew: go test ./internal/rig/sim -run '%[1]s$' -update
 #
-# cell                                             used refused  lost
+# case                                             used refused   lost
 `
-)
 
-// The order of goroutines is not seeded, so a cell's score varies. The baseline has the
-// worst of several runs, and a cell has regressed only if it is clearly worse in as many.
-const (
-	baselineRuns = 4
+// A trial is a case with a bound.
+type trial struct {
+	name string // with no spaces
+	play func(t *testing.T, luck uint64) score
+}
 
-	usedSlack     = 0.02
-	refusedSlack  = 0.005
-	refusedFactor = 1.25
-	lostFactor    = 2 // so a cell that lost no call may lose none
-)
+// A baseline is a file of bounds.
+type baseline struct {
+	file  string
+	slack score
+}
 
-// sample returns the cells that have a baseline. High rates and large fleets are what
-// make the whole grid slow, so it has neither.
-func sample() (cells []cell) {
-	const (
-		stride        = 7 // shares no factor with the grid's dimensions, so it meets all their values
-		mostRPM       = 600
-		mostInstances = 4
-	)
-	for i, c := range grid() {
-		if c.rpm <= mostRPM && (i%stride == 0 || c.twist == slots && c.rpm < mostRPM) {
-			c.instances = min(c.instances, mostInstances)
-			cells = append(cells, c)
+// check plays each trial once, and holds it to its bound. With -update it rewrites the bounds.
+func (b baseline) check(t *testing.T, trials []trial) {
+	t.Helper()
+	switch {
+	case *seed != defaultSeed:
+		t.Skip("the bounds are for the default seed")
+	case testing.Short() && !*update:
+		t.Skip("takes some seconds")
+	}
+	bounds := b.read(t)
+	if *update {
+		b.update(t, trials, bounds)
+		return
+	}
+	assert.Len(t, bounds, len(trials), "the cases have changed; run with -update")
+	for _, c := range trials {
+		t.Run(c.name, func(t *testing.T) {
+			bound, ok := bounds[c.name]
+			require.True(t, ok, "no bound; run with -update")
+			s := c.play(t, *luck)
+			t.Log(s)
+			assert.True(t, s.meets(bound), "%v; the bound is %v", s, bound)
+		})
+	}
+}
+
+// measure returns a trial's bound.
+func (b baseline) measure(t *testing.T, c trial) score {
+	t.Helper()
+	worst := c.play(t, 1)
+	best := worst
+	for luck := uint64(2); luck <= spreadPlays; luck++ {
+		s := c.play(t, luck)
+		best, worst = better(best, s), worse(worst, s)
+	}
+	t.Logf("%s: from %v to %v", c.name, best, worst)
+	return score{
+		used:    worst.used - (best.used - worst.used) - b.slack.used,
+		refused: worst.refused + (worst.refused - best.refused) + b.slack.refused,
+		lost:    worst.lost + (worst.lost - best.lost) + b.slack.lost,
+	}
+}
+
+// update measures the trials that -run selects, and keeps the bounds of the others.
+func (b baseline) update(t *testing.T, trials []trial, bounds map[string]score) {
+	t.Helper()
+	text := fmt.Appendf(nil, baselineHead, t.Name(), spreadPlays)
+	for _, c := range trials {
+		t.Run(c.name, func(t *testing.T) { bounds[c.name] = b.measure(t, c) })
+		if s, ok := bounds[c.name]; ok {
+			text = fmt.Appendf(text, "%-48s %6.1f %7.1f %6.2f\n", c.name, 100*s.used, 100*s.refused, 100*s.lost)
 		}
 	}
-	return cells
+	require.NoError(t, os.WriteFile(b.file, text, 0o644))
 }
 
-// sampleLength gives slow cells time to learn, and spares fast ones most of their calls.
-// Its halves and thirds are whole windows, as the twists need.
-func (c cell) sampleLength() time.Duration {
-	if c.rpm <= 60 || c.latency == epic {
-		return 18 * time.Minute
-	}
-	return 6 * time.Minute
-}
-
-// keepsTo reports whether s is about as good as a baseline, or better.
-func (s score) keepsTo(baseline score) bool {
-	return s.used >= baseline.used-usedSlack &&
-		s.refused <= refusedFactor*baseline.refused+refusedSlack &&
-		s.lost <= lostFactor*baseline.lost
-}
-
-func worse(a, b score) score {
-	return score{used: min(a.used, b.used), refused: max(a.refused, b.refused), lost: max(a.lost, b.lost)}
-}
-
-func readBaseline(t *testing.T) map[string]score {
+func (b baseline) read(t *testing.T) map[string]score {
 	t.Helper()
-	data, err := os.ReadFile(baselineFile)
+	data, err := os.ReadFile(b.file)
 	require.NoError(t, err)
-	scores := make(map[string]score)
+	bounds := make(map[string]score)
 	for line := range strings.Lines(string(data)) {
 		if strings.HasPrefix(line, "#") {
 			continue
@@ -87,48 +124,9 @@ func readBaseline(t *testing.T) map[string]score {
 		)
 		_, err := fmt.Sscan(line, &name, &s.used, &s.refused, &s.lost)
 		require.NoError(t, err, line)
-		scores[name] = score{used: s.used / 100, refused: s.refused / 100, lost: s.lost}
+		bounds[name] = score{s.used / 100, s.refused / 100, s.lost / 100}
 	}
-	return scores
+	return bounds
 }
 
-func writeBaseline(t *testing.T) {
-	t.Helper()
-	text := []byte(baselineHead)
-	for _, c := range sample() {
-		s := c.run(t, c.sampleLength())
-		for range baselineRuns - 1 {
-			s = worse(s, c.run(t, c.sampleLength()))
-		}
-		text = fmt.Appendf(text, "%-48v %6.1f %7.1f %5d\n", c, 100*s.used, 100*s.refused, s.lost)
-	}
-	require.NoError(t, os.WriteFile(baselineFile, text, 0o644))
-}
-
-// TestGrid holds a sample of the grid to its baseline.
-func TestGrid(t *testing.T) {
-	switch {
-	case *seed != defaultSeed:
-		t.Skip("the baseline is for the default seed")
-	case *update:
-		writeBaseline(t)
-		return
-	case testing.Short():
-		t.Skip("takes some seconds")
-	}
-	baselines := readBaseline(t)
-	assert.Len(t, baselines, len(sample()), "the grid has changed; run with -update")
-	for _, c := range sample() {
-		t.Run(c.String(), func(t *testing.T) {
-			t.Parallel()
-			baseline, ok := baselines[c.String()]
-			require.True(t, ok, "no baseline; run with -update")
-			s := c.run(t, c.sampleLength())
-			for runs := 1; runs < baselineRuns && !s.keepsTo(baseline); runs++ {
-				t.Logf("again, after %v", s)
-				s = c.run(t, c.sampleLength())
-			}
-			assert.True(t, s.keepsTo(baseline), "%v; the baseline has %v", s, baseline)
-		})
-	}
-}
+func trialName(words string) string { return strings.ReplaceAll(words, " ", "_") }

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -64,11 +63,11 @@ func (c cell) String() string {
 	return fmt.Sprintf("%drpm,%v,%s,%s,%dx,%s", c.rpm, c.latency, [...]string{"bucket", "fixed", "sliding"}[c.shape], c.signal, c.instances, c.twist)
 }
 
-// A score is the outcome of a cell.
+// A score is the outcome of a play.
 type score struct {
 	used    float64 // share of what an all-knowing client would have got
 	refused float64 // for each call accepted
-	lost    int
+	lost    float64 // share of the calls
 }
 
 // aim returns the score that a cell should reach.
@@ -80,11 +79,24 @@ func (c cell) aim() score {
 }
 
 func (s score) meets(aim score) bool {
-	return s.lost == 0 && s.used >= aim.used && s.refused <= aim.refused
+	return s.lost <= aim.lost && s.used >= aim.used && s.refused <= aim.refused
+}
+
+// plus adds another score, times a weight.
+func (s score) plus(other score, weight float64) score {
+	return score{s.used + weight*other.used, s.refused + weight*other.refused, s.lost + weight*other.lost}
+}
+
+func worse(a, b score) score {
+	return score{min(a.used, b.used), max(a.refused, b.refused), max(a.lost, b.lost)}
+}
+
+func better(a, b score) score {
+	return score{max(a.used, b.used), min(a.refused, b.refused), min(a.lost, b.lost)}
 }
 
 func (s score) String() string {
-	return fmt.Sprintf("used %5.1f%%  refused %4.1f%%  lost %d", 100*s.used, 100*s.refused, s.lost)
+	return fmt.Sprintf("used %5.1f%%  refused %4.1f%%  lost %.2f%%", 100*s.used, 100*s.refused, 100*s.lost)
 }
 
 const (
@@ -146,11 +158,11 @@ func (c cell) ideal(length time.Duration) float64 {
 }
 
 // run plays the cell, with more callers than the quota can serve.
-func (c cell) run(t *testing.T, length time.Duration) (s score) {
+func (c cell) run(t *testing.T, length time.Duration, luck uint64) (s score) {
 	t.Helper()
 	cellSeed := seedOf(c, *seed)
 
-	synctest.Test(t, func(t *testing.T) {
+	simulate(t, luck, func(t *testing.T) {
 		provider := fakellm.New(c.provider(length, cellSeed))
 		ctx, stop := context.WithCancel(t.Context())
 		var (
@@ -186,7 +198,7 @@ func (c cell) run(t *testing.T, length time.Duration) (s score) {
 		if c.twist == input {
 			done = float64(stats.InputTokens) / (meanPrompt / charsPerToken)
 		}
-		s = score{used: done / c.ideal(length), refused: float64(stats.Refused) / float64(max(1, stats.Accepted)), lost: int(lost.Load())}
+		s = score{used: done / c.ideal(length), refused: share(stats.Refused, stats.Accepted), lost: share(int(lost.Load()), stats.Accepted+int(lost.Load()))}
 	})
 	return s
 }

@@ -11,8 +11,8 @@ import (
 )
 
 var (
-	worlds = flag.Int("worlds", 0, "play this many worlds of each trouble, and print a table")
-	trace  = flag.Bool("trace", false, "log each world that is played, step by step")
+	worlds = flag.Int("worlds", 0, "for TestTroubleTable, play this many worlds of each trouble")
+	trace  = flag.Bool("trace", false, "log each job, and each world step by step")
 )
 
 // The marks that a world must reach to pass.
@@ -35,14 +35,11 @@ const (
 	mostExtra = 0.15
 )
 
-// What the test demands. The order of goroutines is not seeded, so a world near a mark
-// passes in one run and not in the next. These leave room for that.
+// TestTroubles plays defaultWorlds worlds of each trouble. In each, Paceline must get leastInWorld
+// of the plain client's answers.
 const (
 	defaultWorlds = 4
-
-	leastPassed  = 0.8 // of all worlds
-	leastMedian  = 0.9 // of the plain client's answers, for each trouble
-	leastInWorld = 0.5 // likewise, for each world
+	leastInWorld  = 0.75
 )
 
 // A comparison is the outcome of one world.
@@ -59,6 +56,11 @@ func (c *comparison) answerShare() float64 {
 		return share(c.ours[answeredChars], c.theirs[answeredChars])
 	}
 	return share(c.ours[answers], c.theirs[answers])
+}
+
+func (c *comparison) score() score {
+	turnedAway := c.ours[refused] + c.ours[injected]
+	return score{used: c.answerShare(), refused: share(turnedAway, c.ours[requests]), lost: c.ours.lostShare()}
 }
 
 // misses names the marks that Paceline did not reach.
@@ -92,10 +94,10 @@ func (c *comparison) wasted(t *tally) int {
 }
 
 // compare plays a world with each client.
-func compare(t *testing.T, w *world) *comparison {
+func compare(t *testing.T, w *world, luck uint64) *comparison {
 	t.Helper()
-	ours := w.play(t, pacelineClient)
-	theirs := w.play(t, plainClient)
+	ours := w.play(t, pacelineClient, luck)
+	theirs := w.play(t, plainClient, luck)
 	c := &comparison{world: w, ours: ours.total, theirs: theirs.total}
 
 	misses := c.misses()
@@ -141,13 +143,34 @@ func (s *summary) row(name string) string {
 		100*s.ours.lostShare(), 100*s.theirs.lostShare(), 100*s.ours.refusedShare(), 100*s.theirs.refusedShare())
 }
 
-// TestTroubles holds Paceline to its first rule: it is never worse than no library.
+// play returns the mean score of so many worlds of the trouble.
+func (tr trouble) play(t *testing.T, worlds int, luck uint64) (mean score) {
+	t.Helper()
+	for n := range worlds {
+		c := compare(t, newWorld(tr, n), luck)
+		assert.Zero(t, c.ours[early], "world %d: retries before their Retry-After", n)
+		assert.GreaterOrEqual(t, c.answerShare(), leastInWorld, "world %d: share of the plain client's answers", n)
+		mean = mean.plus(c.score(), 1/float64(worlds))
+	}
+	return mean
+}
+
+// TestTroubles holds the mean of each trouble's worlds to its bounds: the answers as a share of the
+// plain client's, the share of requests that the limit or the trouble turns away, and the share
+// of calls that are lost.
 func TestTroubles(t *testing.T) {
-	count := defaultWorlds
-	if *worlds > 0 {
-		count = *worlds
-	} else if testing.Short() {
-		t.Skip("takes some seconds")
+	var trials []trial
+	for _, tr := range troubles {
+		play := func(t *testing.T, luck uint64) score { return tr.play(t, defaultWorlds, luck) }
+		trials = append(trials, trial{trialName(tr.name), play})
+	}
+	baseline{file: "testdata/troubles.txt", slack: score{used: 0.015, refused: 0.01, lost: 0.01}}.check(t, trials)
+}
+
+// TestTroubleTable plays more worlds, and prints how many reach the marks.
+func TestTroubleTable(t *testing.T) {
+	if *worlds <= 0 {
+		t.Skip("needs -worlds")
 	}
 	var (
 		all   summary
@@ -156,35 +179,20 @@ func TestTroubles(t *testing.T) {
 	for _, tr := range troubles {
 		t.Run(tr.name, func(t *testing.T) {
 			var s summary
-			for n := range count {
+			for n := range *worlds {
 				t.Run(fmt.Sprint(n), func(t *testing.T) {
-					c := compare(t, newWorld(tr, n))
+					c := compare(t, newWorld(tr, n), *luck)
+					assert.Zero(t, c.ours[early], "retries before their Retry-After")
 					s.add(c)
 					all.add(c)
-					assert.Zero(t, c.ours[early], "retries before their Retry-After")
-					assert.GreaterOrEqual(t, c.answerShare(), leastInWorld, "share of the plain client's answers")
 				})
 			}
-			if s.worlds() < count {
-				return // -run has picked out a few
+			if s.worlds() > 0 {
+				table.WriteString(s.row(tr.name))
 			}
-			table.WriteString(s.row(tr.name))
-			if s.median() < leastMedian {
-				// The order of goroutines is not seeded, so two worlds may go badly together.
-				// The verdict is then on three plays of each, these included.
-				for n := range 2 * count {
-					s.add(compare(t, newWorld(tr, n%count)))
-				}
-			}
-			assert.GreaterOrEqual(t, s.median(), leastMedian, "median share of the plain client's answers")
 		})
 	}
-	if all.worlds() < count*len(troubles) {
-		return
-	}
-	t.Logf("%d of %d worlds pass", all.passed, all.worlds())
-	assert.GreaterOrEqual(t, share(all.passed, all.worlds()), leastPassed, "share of the worlds that pass")
-	if *worlds > 0 {
+	if all.worlds() > 0 {
 		fmt.Fprint(t.Output(), tableHead, table.String(), all.row("**All**"))
 	}
 }

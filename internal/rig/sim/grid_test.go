@@ -3,7 +3,6 @@ package sim
 import (
 	"flag"
 	"os"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,7 +15,7 @@ import (
 const defaultSeed = 1
 
 var (
-	whole = flag.Bool("grid", false, "run the whole grid, which takes several minutes")
+	whole = flag.Bool("grid", false, "run the whole grid, which takes about half an hour")
 	seed  = flag.Uint64("seed", defaultSeed, "of worlds, jobs, latencies, network delays and prompts")
 )
 
@@ -74,33 +73,67 @@ func grid() (cells []cell) {
 	)
 }
 
-// mostMisses is how many cells of the whole grid may miss their aim. Some are known
-// to; see docs/benchmarks.md.
-const mostMisses = 53
+// sample returns the cells that have a bound. High rates and large fleets are what
+// make the whole grid slow, so it has neither.
+func sample() (cells []cell) {
+	const (
+		stride        = 7 // shares no factor with the grid's dimensions, so it meets all their values
+		mostRPM       = 600
+		mostInstances = 4
+	)
+	for i, c := range grid() {
+		if c.rpm <= mostRPM && (i%stride == 0 || c.twist == slots && c.rpm < mostRPM) {
+			c.instances = min(c.instances, mostInstances)
+			cells = append(cells, c)
+		}
+	}
+	return cells
+}
+
+// sampleLength gives slow cells time to learn, and spares fast ones most of their calls.
+// Its halves and thirds are whole windows, as the twists need.
+func (c cell) sampleLength() time.Duration {
+	if c.rpm <= 60 || c.latency == epic {
+		return 18 * time.Minute
+	}
+	return 6 * time.Minute
+}
+
+// TestGrid holds a sample of the grid to its bounds: the share of the quota that is used,
+// the refusals for each accepted call, and the share of calls that are lost.
+func TestGrid(t *testing.T) {
+	var trials []trial
+	for _, c := range sample() {
+		play := func(t *testing.T, luck uint64) score { return c.run(t, c.sampleLength(), luck) }
+		trials = append(trials, trial{c.String(), play})
+	}
+	baseline{file: "testdata/grid.txt", slack: score{used: 0.02, refused: 0.01}}.check(t, trials)
+}
+
+// About 52 cells of the whole grid miss their aim, give or take a few that are near it;
+// see docs/benchmarks.md. It takes a regression for more than mostMisses to do so.
+const mostMisses = 65
 
 // TestWholeGrid plays each cell for an hour, and reports on it.
 func TestWholeGrid(t *testing.T) {
 	if !*whole {
 		t.Skip("needs -grid")
 	}
-	var played, missed atomic.Int64
-	t.Cleanup(func() {
-		t.Logf("%d of %d cells miss their aim", missed.Load(), played.Load())
-		assert.LessOrEqual(t, missed.Load(), int64(mostMisses), "cells that miss their aim")
-	})
+	var played, missed int
 	for _, c := range grid() {
 		t.Run(c.String(), func(t *testing.T) {
-			t.Parallel()
-			s := c.run(t, time.Hour)
-			played.Add(1)
+			s := c.run(t, time.Hour, *luck)
+			played++
 			verdict := "ok  "
 			if !s.meets(c.aim()) {
 				verdict = "MISS"
-				missed.Add(1)
+				missed++
 			}
 			t.Logf("%s %v  %v", verdict, s, c)
 		})
 	}
+	t.Logf("%d of %d cells miss their aim", missed, played)
+	assert.LessOrEqual(t, missed, mostMisses, "cells that miss their aim")
 }
 
 // TestQuick holds a cell of each kind to its aim, from both sides.
@@ -124,8 +157,7 @@ func TestQuick(t *testing.T) {
 		{300, usual, bucket, silent, 2, slots},
 	} {
 		t.Run(c.String(), func(t *testing.T) {
-			t.Parallel()
-			s := c.run(t, 12*time.Minute)
+			s := c.run(t, 12*time.Minute, *luck)
 			assert.True(t, s.meets(c.aim()), "%v; want at least %v", s, c.aim())
 		})
 	}

@@ -3,11 +3,9 @@ package sim
 import (
 	"fmt"
 	"math"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -146,13 +144,13 @@ func (j *job) ideal(calls int) float64 {
 	return seconds
 }
 
-func (j *job) run(t *testing.T) (s score) {
+func (j *job) run(t *testing.T, luck uint64) (s score) {
 	t.Helper()
 	each := len(j.prompts)
 	for j.ideal((each+len(j.prompts))*j.instances) < jobLength.Seconds() {
 		each += len(j.prompts)
 	}
-	synctest.Test(t, func(t *testing.T) {
+	simulate(t, luck, func(t *testing.T) {
 		provider, shared, start := fakellm.New(j.provider), coordinator.NewMemoryStore(), time.Now()
 		if j.neighbour > 0 {
 			require.NoError(t, provider.SetNeighbour(0, j.neighbour*float64(j.provider.Quotas[0].Limit)))
@@ -176,7 +174,7 @@ func (j *job) run(t *testing.T) (s score) {
 		}
 		wg.Wait()
 		calls := each * j.instances
-		s = score{used: j.ideal(calls) / time.Since(start).Seconds(), refused: float64(provider.Stats().Refused) / float64(calls), lost: int(lost.Load())}
+		s = score{used: j.ideal(calls) / time.Since(start).Seconds(), refused: share(provider.Stats().Refused, calls), lost: share(int(lost.Load()), calls)}
 	})
 	return s
 }
@@ -187,37 +185,45 @@ func (j *job) String() string {
 		j.provider.Latency.Round(time.Millisecond), j.instances, j.callers, j.prompts)
 }
 
-// TestJobs holds each family of jobs to its aim, and lets none lose a call.
+// play runs so many of the family's jobs, and returns their mean score and their worst.
+func (f family) play(t *testing.T, jobs int, luck uint64) (mean, worst score) {
+	t.Helper()
+	worst.used = math.Inf(1)
+	for i := range jobs {
+		j := f.job(*seed<<32 + uint64(i))
+		s := j.run(t, luck)
+		if *trace {
+			t.Logf("%v  %v", s, &j)
+		}
+		mean = mean.plus(s, 1/float64(jobs))
+		worst = worse(worst, s)
+	}
+	return mean, worst
+}
+
+// TestJobs holds the mean of a few jobs of each family to its bounds: the ideal time as a share
+// of the time taken, the refusals for each call, and the share of calls that are lost.
 func TestJobs(t *testing.T) {
-	jobs, mostPlays := 8, 5
-	if *whole {
-		jobs, mostPlays = 100, 1
-	} else if testing.Short() {
-		t.Skip("takes some seconds")
+	const jobs = 6
+	var trials []trial
+	for _, f := range families {
+		trials = append(trials, trial{trialName(f.name), func(t *testing.T, luck uint64) score {
+			mean, _ := f.play(t, jobs, luck)
+			return mean
+		}})
+	}
+	baseline{file: "testdata/jobs.txt", slack: score{used: 0.02, refused: 0.01}}.check(t, trials)
+}
+
+// TestManyJobs holds the mean of a hundred jobs of each family to its aim, and reports on them.
+func TestManyJobs(t *testing.T) {
+	if !*whole {
+		t.Skip("needs -grid")
 	}
 	for _, f := range families {
 		t.Run(f.name, func(t *testing.T) {
-			t.Parallel()
-			var (
-				sum, mean     score
-				used, refused []float64
-			)
-			// The order of goroutines is not seeded, so one bad play can sink the mean of a few.
-			// The jobs are then played again, and the verdict is on all plays so far.
-			for play := 0; play == 0 || play < mostPlays && !mean.meets(f.aim); play++ {
-				for i := range jobs {
-					t.Run(fmt.Sprint(i), func(t *testing.T) {
-						j := f.job(*seed<<32 + uint64(i))
-						s := j.run(t)
-						t.Logf("%v  %v", s, &j)
-						sum = score{sum.used + s.used, sum.refused + s.refused, sum.lost + s.lost}
-						used, refused = append(used, s.used), append(refused, s.refused)
-					})
-				}
-				played := float64(len(used))
-				mean = score{sum.used / played, sum.refused / played, sum.lost}
-			}
-			t.Logf("mean %v; at worst %.1f%% and %.1f%%  %s", mean, 100*slices.Min(used), 100*slices.Max(refused), f.name)
+			mean, worst := f.play(t, 100, *luck)
+			t.Logf("mean %v; at worst %v", mean, worst)
 			assert.True(t, mean.meets(f.aim), "%v; want at least %v", mean, f.aim)
 		})
 	}

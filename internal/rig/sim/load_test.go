@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -52,10 +51,10 @@ type load struct {
 }
 
 // play runs the world in virtual time.
-func (w *world) play(t *testing.T, newClient client) *record {
+func (w *world) play(t *testing.T, newClient client, luck uint64) *record {
 	t.Helper()
 	r := new(record)
-	synctest.Test(t, func(t *testing.T) {
+	simulate(t, luck, func(t *testing.T) {
 		r.start = time.Now()
 		provider := fakellm.New(w.provider)
 		base := network{
@@ -153,6 +152,9 @@ func (l *load) makeCall(ctx context.Context, instance http.RoundTripper, id uint
 	d := newDice(id, l.seed)
 	request := l.call
 	request.PromptChars = meanPrompt/5 + d.IntN(meanPrompt*8/5)
+	if l.prompts != nil {
+		request.PromptChars = oneOf(d, l.prompts...)
+	}
 	if l.models != nil {
 		request.Model = oneOf(d, l.models...)
 	}

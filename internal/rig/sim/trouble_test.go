@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"net/http"
 	"strconv"
@@ -40,12 +41,27 @@ var troubles = []trouble{
 	{"hung requests", anyLimit, hungRequests},
 	{"turns slow", anyLimit, turnsSlow},
 	{"bursts", anyLimit, bursts},
+	{"another key's 429s", anyLimit, anotherKey},
+	{"hidden rate", []limit{bucketLimit, perSecond}, hiddenLimit},
+	{"hidden window", []limit{fixedLimit, slidingLimit}, hiddenLimit},
+	{"hidden cap", []limit{parallelLimit}, hiddenLimit},
+	{"hidden token limit", []limit{tokenLimit}, hiddenTokenLimit},
+	{"enforced by the second", []limit{bucketLimit}, enforcedByTheSecond},
+	{"large max_tokens", []limit{tokenLimit}, largeMaxTokens},
 }
 
 func (w *world) describe(format string, args ...any) { w.details = fmt.Sprintf(format, args...) }
 
 // throughout makes the trouble last as long as the world.
 func (w *world) throughout() { w.from, w.until = 0, worldLength }
+
+// speakOpenAI is for a trouble that has OpenAI's headers or errors.
+func (w *world) speakOpenAI() {
+	w.call.Dialect = fakellm.OpenAIChat
+	if w.limit == tokenLimit {
+		w.provider.Quotas[0].Unit = fakellm.Tokens // this dialect has no header for input tokens
+	}
+}
 
 // strike makes a share of the attempts meet f.
 func (w *world) strike(share float64, f fault) {
@@ -155,10 +171,7 @@ func spentKey(w *world, d dice) {
 	const body = `{"error":{"message":"You exceeded your current quota, please check your plan and billing details.",` +
 		`"type":"insufficient_quota","param":null,"code":"insufficient_quota"}}`
 	keys := 4 + d.IntN(17)
-	w.call.Dialect = fakellm.OpenAIChat
-	if w.limit == tokenLimit {
-		w.provider.Quotas[0].Unit = fakellm.Tokens // this dialect has no header for input tokens
-	}
+	w.speakOpenAI()
 	w.until = worldLength
 	w.strike(1/float64(keys), fault{reply: &fakellm.Reply{Status: http.StatusTooManyRequests, Body: body}})
 	w.describe("one key of %d", keys)
@@ -283,4 +296,53 @@ func bursts(w *world, d dice) {
 		return period - t%period
 	}
 	w.describe("busy for %v in every %v", busy, period)
+}
+
+// anotherKey is a gateway that now and then tries a key whose quota is empty, and passes on its 429.
+func anotherKey(w *world, d dice) {
+	share, limit := d.between(0.01, 0.1), oneOf(d, 20, w.provider.Quotas[0].Limit)
+	f := throttle(oneOf(d, 0, 5*time.Second, 20*time.Second))
+	header := stating(limit, 0, "1m0s").header
+	maps.Copy(header, f.reply.Header)
+	f.reply.Header = header
+	w.speakOpenAI()
+	w.throughout()
+	w.strike(share, f)
+	w.describe("%.0f%% get a 429 with %v", 100*share, header)
+}
+
+// hiddenLimit is a limit that no header states, under a load that is well over it.
+func hiddenLimit(w *world, _ dice) {
+	w.throughout()
+	w.provider.DisableHeaders = true
+	w.workers *= 2
+	w.arrivals *= 2
+}
+
+func hiddenTokenLimit(w *world, d dice) {
+	hiddenLimit(w, d)
+	w.prompts = []int{200, 300, 500, 500, 6000}
+}
+
+// enforcedByTheSecond is a quota that is stated by the minute, but allows no burst.
+func enforcedByTheSecond(w *world, d dice) {
+	w.speakOpenAI()
+	w.throughout()
+	w.provider.DisableHeaders = false
+	w.provider.Quotas = append(w.provider.Quotas, small(float64(w.provider.Quotas[0].Limit), d.between(1, 3)))
+	w.workers *= 2
+	w.arrivals *= 2
+}
+
+// largeMaxTokens is a max_tokens far above any answer, at a host that may or may not deduct it.
+func largeMaxTokens(w *world, d dice) {
+	w.speakOpenAI()
+	w.throughout()
+	w.provider.DisableHeaders = false
+	w.call.MaxTokens = oneOf(d, 2048, 8192)
+	deducted := d.chance(0.3)
+	if deducted {
+		w.provider.MaxTokens = fakellm.MaxTokensAdded
+	}
+	w.describe("%d, deducted %t", w.call.MaxTokens, deducted)
 }

@@ -54,6 +54,7 @@ type world struct {
 	begin, end  func(p *fakellm.Provider) error     // what befalls the provider
 	idle        func(t time.Duration) time.Duration // how long the load still rests at t
 	models      []string                            // which calls take in turn
+	prompts     []int                               // their lengths, if those differ widely
 	toolCalls   bool                                // each stream waits halfway for another call
 	shedStatus  int                                 // replaces the provider's 429s
 	poisoners   int                                 // callers that repeat a request which always fails
