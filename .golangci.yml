@@ -13,6 +13,7 @@ linters:
     - errorlint
     - exhaustive
     - gocritic
+    - gocyclo
     - intrange
     - misspell
     - modernize
@@ -35,6 +36,8 @@ linters:
         - fmt.Fprintln
     exhaustive:
       default-signifies-exhaustive: true
+    gocyclo:
+      min-complexity: 21
     nolintlint:
       require-explanation: true
       require-specific: true
@@ -49,6 +52,11 @@ linters:
     presets:
       - std-error-handling
     rules:
+      # The bound on branches is for the rules of admission, where each one is a case to understand.
+      - linters: [gocyclo]
+        path-except: internal/(control|engine)/
+      - linters: [gocyclo]
+        path: _test\.go
       # An embedded opaque.Box is used through a method that this linter cannot see.
       - linters: [unused]
         text: '(field|type) \w+Box is unused'

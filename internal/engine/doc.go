@@ -3,11 +3,17 @@
 //
 // # Parts
 //
-// The queue (queue.go, queue_line.go, queue_stall.go, queue_loan.go) knows who waits, in which order, and
-// who holds what. It does no I/O. The session (round_session.go) talks to the store, and to a
-// fallback in memory while that is out of reach. The [Engine] runs rounds between the
-// two (round.go, round_commit.go). What the limits are is for package control to say, and
-// whether a call fits under them is for the store, since only it sees all processes.
+// The files are named by subject:
+//
+//   - queue_*: who waits, in which order, and who holds what. The queue does no I/O.
+//   - round_*: the exchanges with the store, and the fallback while that is out of reach.
+//   - cache_*: what the provider's prompt cache holds, and the warm-up of a new prefix.
+//   - route_*: calls that may go to any of several targets, and those targets' health.
+//   - budget_* and rate_*: the waits for a budget and for a named rate, which come first.
+//   - name_*: which pool a call belongs to.
+//
+// What the limits are is for package control to say, and whether a call fits under them is
+// for the store, since only it sees all processes.
 //
 // # Terms
 //
@@ -17,7 +23,11 @@
 //   - A waiter is a call in the queue. A [Permit] is a call in flight.
 //   - A line holds a pool's waiters of one lane and priority. There is a
 //     lane for each [Operation], so that a call held by its own cap blocks no others.
-//   - A flow holds one tenant's waiters in a line, oldest first. Flows take turns (queue_tenant.go).
+//   - A flow holds one tenant's alike waiters in a line, oldest first (queue_flow.go). Flows take
+//     turns (queue_tenant.go), and may pass a large call that waits for its tokens (queue_pass.go).
+//   - A call is warm if most of its prompt is in the provider's cache (cache_prefix.go).
+//   - A class says what a call must leave in the pool's buckets (round_class.go).
+//   - A [Ticket] follows a call with a rate or a queue timeout over all its attempts (rate_ticket.go).
 //   - A call under a budget waits for room in that before it queues, and reserves its cost
 //     once it has a permit (budget_wait.go).
 //   - A pool is dirty when it has something to tell or ask the store.
@@ -81,5 +91,6 @@
 //   - Something to learn from a reply goes in [control.Report].
 //   - A new [EventKind] needs its public type in resolver/event.go.
 //
-// TestRandomTraffic checks that no cap is passed and no slot idles.
+// TestRandomTraffic checks that no cap is passed, that no slot idles, and that nothing is kept
+// once all calls have ended.
 package engine

@@ -149,6 +149,10 @@ func (p *pool) clock(t time.Time) store.Time { return p.stamp.At.Add(t.Sub(p.sta
 // wall is the inverse of clock.
 func (p *pool) wall(t store.Time) time.Time { return p.stampedAt.Add(t.Sub(p.stamp.At)) }
 
+// setState takes a new state of the pool. It opens the low lines, since a new reading may have
+// ended the reserve. If not, the pool's next round shuts them again.
+func (p *pool) setState(s control.State) { p.state, p.lowShutUntil = s, time.Time{} }
+
 // restamp takes the pool's counters from a round that was sent at now.
 func (p *pool) restamp(stamp *store.Stamp, stated int, now time.Time) {
 	ended := func(s *store.Stamp) float64 { return s.Taken[store.Requests] - float64(s.Refused+s.InFlight) }

@@ -76,7 +76,7 @@ func (q *queue) catchUp(p *pool, req *store.SyncRequest, res *store.SyncResult, 
 	p.restamp(&res.Stamp, req.InFlight.Total(), now)
 	p.version, p.unsaved = res.Version, res.Version == 0
 	if !p.unsaved {
-		p.state = control.Decode(res.State)
+		p.setState(control.Decode(res.State))
 	}
 	q.mark(p)
 }
@@ -105,7 +105,7 @@ func (e *Engine) acceptLocked(r *round, pt *part, req *store.SyncRequest, res *s
 	}
 
 	if req.NewVersion != 0 {
-		p.state = pt.state
+		p.setState(pt.state)
 	}
 	p.version, p.unsaved, p.reported = res.Version, false, req.Queued-res.Granted
 	if r.session.lost == nil {
