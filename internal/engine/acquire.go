@@ -129,7 +129,7 @@ func (e *Engine) enter(ctx context.Context, w *waiter, now time.Time) {
 	e.mu.Lock()
 	w.own = e.poolLocked(w.Pool, now)
 	for ctx.Err() == nil {
-		done := e.lookUpLocked(w, now)
+		done := e.Namer.lookUpLocked(w, now)
 		if done == nil {
 			break
 		}
@@ -160,7 +160,7 @@ func (e *Engine) enqueueLocked(w *waiter, now time.Time) (err error) {
 	if w.group != nil && (w.group.done || e.worsenedLocked(w.target, now)) {
 		return ErrReview
 	}
-	p, q := e.destinationLocked(w, now), &e.queue
+	p, q := e.Namer.destinationLocked(w, now), &e.queue
 	w.pool = p
 	w.rules, err = e.rulesLocked(p, setting{w.Tier, cmp.Or(w.Model, w.Pool.Model)}, w.Total)
 	if err != nil {

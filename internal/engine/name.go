@@ -14,8 +14,8 @@ import (
 	"github.com/paceline-go/paceline/providerlimits"
 )
 
-// A Namer works out which pool a call or a query belongs to. It admits nothing. It is safe
-// for concurrent use.
+// A Namer works out which pool a call or a query belongs to, by its name and by the links
+// between pools (name_link.go). It admits nothing. It is safe for concurrent use.
 type Namer struct {
 	engine  *Engine
 	aliases map[store.Identity]store.Identity // the answers of Locate; guarded by Engine.mu
@@ -158,12 +158,12 @@ func (n *Namer) latest(ctx context.Context, query store.Identity, look lookup) (
 func (n *Namer) EditQuery(ctx context.Context, query store.Identity, edit control.Edit) error {
 	e := n.engine
 	id := n.declared(n.Locate(ctx, query))
-	if _, _, err := e.linkOf(ctx, id); err != nil {
+	if _, _, err := n.linkOf(ctx, id); err != nil {
 		return err
 	}
 	now := time.Now()
 	e.mu.Lock()
-	id = e.followLocked(e.poolLocked(id, now), now).id
+	id = n.followLocked(e.poolLocked(id, now), now).id
 	e.mu.Unlock()
 	return e.Edit(ctx, id, edit)
 }

@@ -44,33 +44,33 @@ type links struct {
 }
 
 // destinationLocked returns the pool that admits a call, given the call's own.
-func (e *Engine) destinationLocked(w *waiter, now time.Time) *pool {
+func (n *Namer) destinationLocked(w *waiter, now time.Time) *pool {
 	p := w.own
 	unlinked := w.Shared == "" && p.state.Link.Seen == 0
 	if w.alone || unlinked || p.state.KeepsCalls(p.clock(now)) {
 		return p
 	}
-	return e.followLocked(e.declaredLocked(w, now), now)
+	return n.followLocked(n.declaredLocked(w, now), now)
 }
 
 // declaredLocked returns a call's pool as far as the user has declared it.
-func (e *Engine) declaredLocked(w *waiter, now time.Time) *pool {
+func (n *Namer) declaredLocked(w *waiter, now time.Time) *pool {
 	if w.Shared == "" {
 		return w.own
 	}
 	id := w.own.id
 	id.Account = w.Shared
-	return e.poolLocked(id, now)
+	return n.engine.poolLocked(id, now)
 }
 
 // followLocked returns the pool at the end of p's links.
-func (e *Engine) followLocked(p *pool, now time.Time) *pool {
+func (n *Namer) followLocked(p *pool, now time.Time) *pool {
 	for range maxLinks {
 		target, ok := linkedTo(p.id, &p.state, p.clock(now))
 		if !ok {
 			break
 		}
-		p = e.poolLocked(target, now)
+		p = n.engine.poolLocked(target, now)
 	}
 	return p
 }
@@ -82,10 +82,10 @@ func linkedTo(id store.Identity, s *control.State, now store.Time) (target store
 }
 
 // redirectLocked sends on the waiters of a pool whose link has changed.
-func (e *Engine) redirectLocked(p *pool, now time.Time) {
+func (n *Namer) redirectLocked(p *pool, now time.Time) {
 	for _, w := range p.waiters() {
-		if e.destinationLocked(w, now) != p {
-			e.queue.dismiss(w, errMoved)
+		if n.destinationLocked(w, now) != p {
+			n.engine.queue.dismiss(w, errMoved)
 		}
 	}
 }
@@ -93,11 +93,12 @@ func (e *Engine) redirectLocked(p *pool, now time.Time) {
 // lookUpLocked starts to find out what must be known before a call is first admitted:
 // its family's pool, and what was learned under its older name. It returns a channel
 // that is closed when that is done, or nil if there is nothing to find out.
-func (e *Engine) lookUpLocked(w *waiter, now time.Time) <-chan struct{} {
+func (n *Namer) lookUpLocked(w *waiter, now time.Time) <-chan struct{} {
+	e := n.engine
 	if e.Closed() {
 		return nil // Close may be past its wait for goroutines
 	}
-	p := e.declaredLocked(w, now)
+	p := n.declaredLocked(w, now)
 	if p.lookingUp != nil {
 		return p.lookingUp
 	}
@@ -120,10 +121,10 @@ func (e *Engine) lookUpLocked(w *waiter, now time.Time) <-chan struct{} {
 		ctx, cancel := e.session.timeout(e.ctx)
 		defer cancel()
 		if join {
-			_ = e.joinFamily(ctx, p.id)
+			_ = n.joinFamily(ctx, p.id)
 		}
 		if inherit {
-			_ = e.inherit(ctx, p.id, older)
+			_ = n.inherit(ctx, p.id, older)
 		}
 		e.mu.Lock()
 		p.lookingUp = nil
@@ -134,7 +135,8 @@ func (e *Engine) lookUpLocked(w *waiter, now time.Time) <-chan struct{} {
 }
 
 // inherit gives a pool what the first release learned under an older name.
-func (e *Engine) inherit(ctx context.Context, id, older store.Identity) error {
+func (n *Namer) inherit(ctx context.Context, id, older store.Identity) error {
+	e := n.engine
 	if _, err := e.Shared(ctx); err != nil {
 		return err
 	}
@@ -160,17 +162,18 @@ func quotaOf(id store.Identity, owner string) store.Key {
 }
 
 // joinFamily links a pool to its family's, unless it has a link that still holds.
-func (e *Engine) joinFamily(ctx context.Context, id store.Identity) error {
-	link, now, err := e.linkOf(ctx, id)
+func (n *Namer) joinFamily(ctx context.Context, id store.Identity) error {
+	link, now, err := n.linkOf(ctx, id)
 	if err != nil || link.Current(now) {
 		return err
 	}
-	return e.claim(ctx, id, id, id.Account)
+	return n.claim(ctx, id, id, id.Account)
 }
 
 // claim links a pool to the one that has the claim on an owner's quota. If none has,
 // the candidate gets it.
-func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner string) error {
+func (n *Namer) claim(ctx context.Context, id, candidate store.Identity, owner string) error {
+	e := n.engine
 	quota := quotaOf(id, owner)
 	record := store.ClaimRecord(quota)
 	err := e.Edit(ctx, record, func(_ control.Rules, s *control.State, at *store.Stamp) {
@@ -182,7 +185,7 @@ func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner 
 	if err != nil {
 		return err
 	}
-	first, _, err := e.linkOf(ctx, record)
+	first, _, err := n.linkOf(ctx, record)
 	if err != nil || first.Seen == 0 {
 		return err
 	}
@@ -192,7 +195,8 @@ func (e *Engine) claim(ctx context.Context, id, candidate store.Identity, owner 
 }
 
 // linkOf returns a pool's link and its clock, from the store if that was never asked.
-func (e *Engine) linkOf(ctx context.Context, id store.Identity) (store.Link, store.Time, error) {
+func (n *Namer) linkOf(ctx context.Context, id store.Identity) (store.Link, store.Time, error) {
+	e := n.engine
 	var flushed []chan struct{}
 	e.mu.Lock()
 	p, err := e.editableLocked(id)
@@ -249,7 +253,7 @@ func (permit *Permit) claimLocked(owner dialect.Scope) <-chan struct{} {
 		defer close(done)
 		ctx, cancel := e.session.timeout(e.ctx)
 		defer cancel()
-		_ = e.claim(ctx, p.id, candidate, account) // a later response tries again
+		_ = e.Namer.claim(ctx, p.id, candidate, account) // a later response tries again
 	})
 	return done
 }
@@ -260,16 +264,17 @@ func (permit *Permit) keepApartLocked(kind dialect.Kind) (withheld bool) {
 	guest := permit.pool != permit.own
 	switch {
 	case guest && kind == dialect.QuotaSpent:
-		permit.engine.setApartLocked(permit.own.id, true)
+		permit.engine.Namer.setApartLocked(permit.own.id, true)
 		return true
 	case !guest && kind == dialect.Success && permit.own.state.Link.Apart:
-		permit.engine.setApartLocked(permit.own.id, false)
+		permit.engine.Namer.setApartLocked(permit.own.id, false)
 	}
 	return false
 }
 
 // setApartLocked has a pool keep its own calls in spite of its link, or cease to.
-func (e *Engine) setApartLocked(id store.Identity, apart bool) {
+func (n *Namer) setApartLocked(id store.Identity, apart bool) {
+	e := n.engine
 	p, err := e.editableLocked(id)
 	if err != nil {
 		return // without rules the pool can admit no call of its own

@@ -60,7 +60,7 @@ func (e *Engine) commitLocked(r *round, forgotten bool) {
 	for i, m := range r.members {
 		p := m.pool
 		if p.state.Link != r.parts[i].oldLink {
-			e.redirectLocked(p, r.now)
+			e.Namer.redirectLocked(p, r.now)
 		}
 		if p.target != nil && len(p.feedback) == 0 {
 			e.setHealthLocked(p, p.state.Health)

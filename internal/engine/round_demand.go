@@ -1,9 +1,10 @@
 package engine
 
 import (
+	"time"
+
 	"github.com/paceline-go/paceline/internal/control"
 	"github.com/paceline-go/paceline/internal/store"
-	"time"
 )
 
 // A request asks for a bounded number of calls, so that its cost does not grow with the

@@ -127,7 +127,7 @@ func (e *Engine) surveyLocked(t *Target, weigh bool, now time.Time, refresh func
 
 	req := t.Request
 	w := waiter{Request: Request{Shared: req.Shared}, own: e.poolLocked(req.Pool, now)}
-	p := e.destinationLocked(&w, now)
+	p := e.Namer.destinationLocked(&w, now)
 	t.Load = p.calls + p.waiting
 	if !weigh {
 		return
