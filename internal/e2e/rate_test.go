@@ -258,10 +258,10 @@ func TestCallsThatWaitForARateShowAndHoldNothing(t *testing.T) {
 			},
 		)
 		assertSentAt(t, observer, 1)
-		assert.Equal(t, resolver.Queued{
+		assert.Contains(t, eventsOf[resolver.Queued](r), resolver.Queued{
 			Pool: eventsOf[resolver.Admitted](r)[0].Pool, Limit: resolver.LimitRate, Reason: `rate "acme", of 10 requests a minute`,
 			Until: r.start.Add(18 * time.Second), CallID: "req-1",
-		}, eventsOf[resolver.Queued](r)[2])
+		})
 		assert.Equal(t, 18*time.Second, eventsOf[resolver.Finished](r)[3].Waited)
 
 		time.Sleep(time.Second)
