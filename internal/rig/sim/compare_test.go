@@ -42,6 +42,14 @@ const (
 	leastInWorld  = 0.75
 )
 
+// tellingWorlds have bounds of their own, since each needs a rule that the default worlds do not.
+var tellingWorlds = map[string]int{
+	"stray header":       8,  // it takes two replies to change a limit
+	"poisoned request":   9,  // a request that fails alone sets off no alarm
+	"recurring 429s":     6,  // a limit that does not help is suspended
+	"another key's 429s": 12, // a second surprising 429 is doubted
+}
+
 // A comparison is the outcome of one world.
 type comparison struct {
 	world        *world
@@ -163,6 +171,10 @@ func TestTroubles(t *testing.T) {
 	for _, tr := range troubles {
 		play := func(t *testing.T, luck uint64) score { return tr.play(t, defaultWorlds, luck) }
 		trials = append(trials, trial{trialName(tr.name), play})
+		if n, ok := tellingWorlds[tr.name]; ok {
+			play := func(t *testing.T, luck uint64) score { return compare(t, newWorld(tr, n), luck).score() }
+			trials = append(trials, trial{trialName(fmt.Sprint(tr.name, " world ", n)), play})
+		}
 	}
 	baseline{file: "testdata/troubles.txt", slack: score{used: 0.015, refused: 0.01, lost: 0.01}}.check(t, trials)
 }
