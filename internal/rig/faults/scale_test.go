@@ -78,7 +78,8 @@ func benchmarkRedis(b *testing.B, instances int, waiting bool) {
 	b.Helper()
 	const latency = 200 * time.Millisecond
 	server, llm := testproc.Redis(b, "--tcp-backlog", "4096"), fakellm.New(fakellm.Config{Latency: latency})
-	s := setup{URL: server.URL + "?read_buffer_size=4096&write_buffer_size=4096"}
+	// With so many instances in one process, a short timeout would measure this process and not Redis.
+	s := setup{URL: server.URL + "?read_buffer_size=4096&write_buffer_size=4096&read_timeout=1m&dial_timeout=1m", LockTimeout: time.Minute}
 	if waiting {
 		s.Pool = int(float64(*fleetRPM) * latency.Minutes())
 	}
@@ -118,19 +119,20 @@ func benchmarkRedis(b *testing.B, instances int, waiting bool) {
 	}
 	time.Sleep(5 * time.Second)
 
-	cpu, calls := -server.CPU(), -llm.Stats().Accepted
+	cpu, calls, began := -server.CPU(), -llm.Stats().Accepted, time.Now()
 	time.Sleep(*window)
 	cpu, calls = cpu+server.CPU(), calls+llm.Stats().Accepted
-	report(b, cpu, calls, lost.Load())
-	b.ReportMetric(100*cpu.Seconds()/window.Seconds(), "%core")
+	took := time.Since(began)
+	report(b, took, cpu, calls, lost.Load())
+	b.ReportMetric(100*cpu.Seconds()/took.Seconds(), "%core")
 	b.ReportMetric(float64(llm.Stats().PeakInFlight), "peak")
 }
 
-func report(b *testing.B, cpu time.Duration, calls int, lost int64) {
+func report(b *testing.B, took, cpu time.Duration, calls int, lost int64) {
 	b.Helper()
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(1000*cpu.Seconds()/float64(calls), "cpu-ms/call")
-	b.ReportMetric(float64(calls)/window.Minutes(), "calls/min")
+	b.ReportMetric(float64(calls)/took.Minutes(), "calls/min")
 	b.ReportMetric(float64(lost), "stores-lost")
 }
 
@@ -158,10 +160,10 @@ func BenchmarkFleetOnADirectory(b *testing.B) {
 			}
 			read()
 			time.Sleep(3 * time.Second)
-			before := read()
+			before, began := read(), time.Now()
 			time.Sleep(*window)
 			after := read()
-			report(b, after.CPU-before.CPU, after.Calls-before.Calls, after.Lost)
+			report(b, time.Since(began), after.CPU-before.CPU, after.Calls-before.Calls, after.Lost)
 		})
 	}
 }

@@ -19,7 +19,7 @@ const (
 
 	// A waiter behind those sleeps for up to sleepPerPlace for each place before its own,
 	// and for at most longestSleep polls. It is still woken when its turn comes.
-	sleepPerPlace = 20 * time.Millisecond
+	sleepPerPlace = 50 * time.Millisecond
 	longestSleep  = 10
 
 	// probeIdleEvery is how often a sweep probes an instance that holds no slot.
