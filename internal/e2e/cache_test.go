@@ -79,6 +79,15 @@ func TestOneCallWarmsANewPrefix(t *testing.T) {
 	}
 }
 
+func TestNoCallWaitsForAPrefixThatIsNeverCached(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, fakellm.New(fakellm.Config{Latency: time.Second}), resolver.Config{})
+		r.waitOf(marked(t.Context(), 1, 2500))
+		together(4, func(int) { do(r, marked(t.Context(), 2, 2600)) })
+		assert.Equal(t, 2*time.Second, r.elapsed())
+	})
+}
+
 func TestNoCallWaitsForAWarmUpThatIsQueuedBehindIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, fakellm.New(caching), resolver.Config{MaxTotalLLM: 1})

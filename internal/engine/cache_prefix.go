@@ -91,14 +91,20 @@ func (w *waiter) cachedShare() float64 { return w.cached.share * (1 - w.own.cach
 
 func (w *waiter) warm() bool { return w.cachedShare() > warmShare }
 
-// quote prices a waiter's call. Where cached tokens use no quota, that is by the rest.
+// quote prices a waiter's call.
 func (w *waiter) quote(s *control.State) control.Quote {
+	return w.pool.meter.Quote(s, w.Rule, w.charged())
+}
+
+// charged returns the part of a waiter's estimate that uses the quota. Where cached tokens use
+// none, that is the rest of the prompt.
+func (w *waiter) charged() dialect.Estimate {
 	estimate := w.Estimate
 	if w.cached.share > 0 && w.Rule.CacheIsFree() && !w.priceWhole {
 		cold := float64(estimate.Text+estimate.Media) * (1 - w.cachedShare())
 		estimate.Text, estimate.Media = 1+int(cold), 0
 	}
-	return w.pool.meter.Quote(s, w.Rule, estimate)
+	return estimate
 }
 
 // wantedWhole reports whether a 429 may mean that the provider wants room for the cached tokens
@@ -132,9 +138,14 @@ func (permit *Permit) rememberPrefixes(now time.Time) {
 // checkCacheGuess compares what was expected of the cache with a call's usage.
 func (permit *Permit) checkCacheGuess(usage *dialect.Usage) {
 	marks, doubt := permit.prefixes.Marks, &permit.own.cacheDoubt
+	marked := marks[len(marks)-1].Share * float64(permit.estimate.Text+permit.estimate.Media)
 	expected := permit.cached.share * float64(usage.Input)
-	ignored := usage.Cached+usage.Written == 0 // as by a gateway that drops the marks
+	ignored := usage.Cached+usage.Written == 0 // it is too short for the model, or a gateway drops the marks
+	if !ignored && marked <= permit.own.uncached {
+		permit.own.uncached = 0
+	}
 	if ignored {
+		permit.own.uncached = max(permit.own.uncached, marked)
 		expected = marks[len(marks)-1].Share * float64(usage.Input)
 		for i := range marks {
 			delete(permit.engine.queue.prefixes.expires, prefixKey(permit.own, &marks[i]))

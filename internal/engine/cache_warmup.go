@@ -24,6 +24,10 @@ const (
 	// minWarmUp is the fewest new tokens that are worth waiting for.
 	minWarmUp = 1024
 
+	// Nor does a call wait for a prefix that is under this many times as long as one which the
+	// provider has not cached.
+	alikeLength = 1.25
+
 	// No call waits in a pool whose cache is doubted more than this.
 	mostDoubt = 0.5
 )
@@ -71,8 +75,9 @@ func (e *Engine) newPrefixesLocked(req *Request) (keys []uint64, tokens float64)
 	cached := e.queue.prefixes.guess(own, req.Prefixes, now)
 	for i := range req.Prefixes.Marks {
 		mark := &req.Prefixes.Marks[i]
-		tokens = (mark.Share - cached.share) * float64(req.Estimate.Text+req.Estimate.Media)
-		if tokens >= minWarmUp {
+		whole := float64(req.Estimate.Text + req.Estimate.Media)
+		tokens = (mark.Share - cached.share) * whole
+		if tokens >= minWarmUp && mark.Share*whole > alikeLength*own.uncached {
 			keys = append(keys, prefixKey(own, mark))
 		}
 	}

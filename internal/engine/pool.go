@@ -31,6 +31,7 @@ type pool struct {
 	target   *target // nil unless it is the record of a target's health
 
 	selfHosted bool    // it may be the user's own server
+	uncached   float64 // the estimated tokens of the longest marked prefix that was not cached
 	cacheDoubt float64 // from 0 to 1: how far guesses about the provider's cache have failed
 
 	// Its calls.
@@ -38,6 +39,7 @@ type pool struct {
 	waiting      int
 	waitingSince time.Time
 	lowShutUntil time.Time // see line.shut
+	shutFor      *waiter   // the call that has met the reserve, unless any low call would
 	postponed    []*waiter // retries that are still serving their own wait, soonest first
 	served       [priorities]time.Time
 	inFlight     store.InFlight  // on slots of their own
@@ -74,7 +76,8 @@ type lastSync struct {
 	reported   int // the length of the queue, as the store knows it
 
 	obstacle store.Obstacle
-	class    class      // of the call that met it
+	class    class      // of the last call that met one
+	size     int        // and its uncached text
 	reason   WaitReason // the obstacle, as callers are told of it
 	checked  time.Time  // the reason's Until, when all waiters were last checked against it
 
@@ -151,7 +154,10 @@ func (p *pool) wall(t store.Time) time.Time { return p.stampedAt.Add(t.Sub(p.sta
 
 // setState takes a new state of the pool. It opens the low lines, since a new reading may have
 // ended the reserve. If not, the pool's next round shuts them again.
-func (p *pool) setState(s control.State) { p.state, p.lowShutUntil = s, time.Time{} }
+func (p *pool) setState(s control.State) {
+	p.state = s
+	p.openLow()
+}
 
 // restamp takes the pool's counters from a round that was sent at now.
 func (p *pool) restamp(stamp *store.Stamp, stated int, now time.Time) {

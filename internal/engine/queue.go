@@ -168,6 +168,10 @@ func (q *queue) finish(w *waiter) {
 	if w.bounded != nil {
 		q.backlogs[w.Priority].remove(w)
 	}
+	if p.shutFor == w {
+		p.openLow() // a smaller call may fit above the reserve
+		q.mark(p)
+	}
 	q.withdrawLoan(w)
 	w.done = true
 	if w.ready != nil {
@@ -217,7 +221,7 @@ func (p *pool) postpone(w *waiter) {
 // resume lets in the retries whose wait is over, and opens low lines whose window has reset.
 func (q *queue) resume(p *pool, now time.Time) {
 	if !p.lowShutUntil.After(now) {
-		p.lowShutUntil = time.Time{}
+		p.openLow()
 	}
 	for len(p.postponed) > 0 && !p.postponed[0].notBefore.After(now) {
 		w := p.postponed[0]

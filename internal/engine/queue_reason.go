@@ -44,7 +44,6 @@ type WaitReason struct {
 
 	certain bool // nothing that we learn will bring Until forward
 	unit    store.Unit
-	size    int    // of the call for which Until was worked out
 	guess   string // the setting that would lift it, if it is a guess
 }
 
@@ -124,7 +123,6 @@ func (e *Engine) describeLocked(pt *part, req *store.SyncRequest, res *store.Syn
 	case res.Obstacle == store.BucketDry:
 		p.reason = rateReason(pt, &req.Plan, res.Bucket)
 		p.reason.Until = now.Add(res.Soonest)
-		p.reason.size = pt.candidates[res.Granted].waiter.Estimate.Text
 	case res.Obstacle == store.FleetFull:
 		p.reason = WaitReason{Cause: Total, Limit: float64(req.Fleet.Cap)}
 		if req.Fleet.Guess {

@@ -156,7 +156,7 @@ func (w *waiter) hopeless(now time.Time) error {
 		return judge.ErrPaused
 	case !reason.certain:
 		return nil
-	case reason.unit != store.Requests && (w.Estimate.Text < reason.size || w.warm()):
+	case reason.unit != store.Requests && w.charged().Text < p.size:
 		return nil // a smaller call may fit sooner
 	case w.Priority >= store.Normal && p.class.low:
 		return nil // and so may one that need leave no room

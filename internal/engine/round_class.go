@@ -54,22 +54,6 @@ func (pt *part) addReserve(plan *store.Plan, share float64) {
 	}
 }
 
-// reservedUntil returns when a round has found that low calls may go again, if a window is in
-// its reserve. Otherwise it returns the zero time.
-func (pt *part) reservedUntil(share float64, res *store.SyncResult, now time.Time) time.Time {
-	if until := pt.state.ReservedUntil(share, &pt.at); until != 0 {
-		return pt.pool.wall(until)
-	}
-	if !pt.class.low || share == 0 || res.Obstacle != store.BucketDry {
-		return time.Time{}
-	}
-	quota, exact := pt.state.QuotaOf(res.Bucket)
-	if exact && (quota.Shape == stated.Fixed || quota.Window > time.Minute) && res.Soonest > 0 {
-		return now.Add(res.Soonest)
-	}
-	return time.Time{}
-}
-
 // shut reports whether a line's calls wait for a window that is in its reserve.
 func (l *line) shut() bool {
 	return l.priority < store.Normal && !l.pool.lowShutUntil.IsZero()
@@ -77,15 +61,38 @@ func (l *line) shut() bool {
 
 func (w *waiter) shutOut() bool { return w.line != nil && w.line.shut() }
 
-// shutLowLocked shuts a pool's low lines until a time, and refuses the calls that cannot wait so long.
-func (e *Engine) shutLowLocked(p *pool, until, now time.Time) {
-	if until.Sub(p.lowShutUntil).Abs() < reviewShift {
+func (p *pool) openLow() { p.lowShutUntil, p.shutFor = time.Time{}, nil }
+
+// keepReserveLocked shuts a pool's low lines if a round has found a window in its reserve, and
+// refuses the calls that cannot wait until that ends.
+func (e *Engine) keepReserveLocked(pt *part, res *store.SyncResult, now time.Time) {
+	p, share := pt.pool, e.Policy.Reserve
+	if share == 0 {
 		return
 	}
-	p.lowShutUntil = until
-	for _, w := range p.waiters() {
+	var held []*waiter
+	switch until := pt.state.ReservedUntil(share, &pt.at); {
+	case until != 0 && p.wall(until).Sub(p.lowShutUntil).Abs() > reviewShift:
+		p.lowShutUntil, p.shutFor = p.wall(until), nil
+		held = p.waiters()
+	case until == 0 && pt.metReserve(res):
+		w := pt.candidates[res.Granted].waiter
+		p.lowShutUntil, p.shutFor = now.Add(res.Soonest), w
+		held = append(held, w)
+	}
+	for _, w := range held {
 		if why := w.hopeless(now); why != nil && w.shutOut() {
 			e.refuseLocked(w, why, e.reasonLocked(w))
 		}
 	}
+}
+
+// metReserve reports whether a low call that still waits was stopped by a quota that refills
+// slowly or not at all.
+func (pt *part) metReserve(res *store.SyncResult) bool {
+	if !pt.class.low || res.Obstacle != store.BucketDry || res.Soonest == 0 || pt.candidates[res.Granted].waiter.done {
+		return false
+	}
+	quota, exact := pt.state.QuotaOf(res.Bucket)
+	return exact && (quota.Shape == stated.Fixed || quota.Window > time.Minute)
 }

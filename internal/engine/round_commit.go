@@ -227,9 +227,7 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 	}
 	wasStalled := pt.stalled || p.obstacle == store.FleetFull
 
-	if until := pt.reservedUntil(e.Policy.Reserve, res, r.now); !until.IsZero() {
-		e.shutLowLocked(p, until, r.now)
-	}
+	e.keepReserveLocked(pt, res, r.now)
 	e.describeLocked(pt, req, res, r.now)
 	q.refile(p)
 	front, wait := e.findObstacleLocked(r, pt, req, res, room)
@@ -270,10 +268,11 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 // long to wait before asking for it again.
 func (e *Engine) findObstacleLocked(r *round, pt *part, req *store.SyncRequest, res *store.SyncResult, room *room) (front *waiter, wait time.Duration) {
 	p, q := pt.pool, &e.queue
-	p.obstacle, p.class, wait = res.Obstacle, pt.class, res.Wait
+	p.obstacle, wait = res.Obstacle, res.Wait
 	var stopped *waiter
 	if res.Obstacle != store.Clear {
 		stopped = pt.candidates[res.Granted].waiter
+		p.class, p.size = pt.class, stopped.charged().Text
 	}
 	if res.Obstacle == store.BucketDry && p.reason.Cause == TokenRate && !stopped.done {
 		q.waitForTokens(stopped, res.Behind && q.level(stopped, r.now) == stopped.Priority, r.now)

@@ -126,7 +126,7 @@ func (r *router) findOwner(candidates route.Table) ([]*route.Target, error) {
 	var owner *route.Target
 	usual := r.route
 	for _, id := range r.ties.IDs {
-		hash, known, err := r.call.client.origins.Recall(r.call.req.Context(), id)
+		hash, known, err := r.call.client.origins.Recall(r.call.waitContext(), id)
 		if err != nil {
 			return nil, fmt.Errorf("%w: cannot look up %q: %w", ErrUnknownOrigin, id, err)
 		}
@@ -158,8 +158,11 @@ func (r *router) findOwner(candidates route.Table) ([]*route.Target, error) {
 // It returns nil if there is none, and the call may then go anywhere.
 func (r *router) findHinted(candidates route.Table) *route.Target {
 	for _, id := range r.ties.Hints {
-		hash, known, err := r.call.client.origins.Recall(r.call.req.Context(), id)
-		if err != nil || !known {
+		hash, known, err := r.call.client.origins.Recall(r.call.waitContext(), id)
+		if err != nil {
+			return nil // each further hint would wait as long for the store
+		}
+		if !known {
 			continue
 		}
 		if found, owner := targetWith(hash, r.route, candidates); owner != nil {

@@ -48,7 +48,7 @@ func (s *State) Valid() bool {
 			return false
 		}
 	}
-	return min(s.Server.Slots, int(s.Server.Quickest)) >= 0
+	return s.Server.Slots >= 0 && s.Server.Quickest >= 0
 }
 
 func isRecent(seen, now store.Time) bool { return seen != 0 && now.Sub(seen) < lately }
