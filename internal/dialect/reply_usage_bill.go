@@ -230,13 +230,14 @@ func (l *usageList) parts(total Part, longCache bool) (parts []Part) {
 	for _, g := range l.groups {
 		p := g.sum.billed(longCache)
 		p.Model, p.Prompt = g.model, g.prompt
-		if g.advisor {
+		switch {
+		case g.advisor:
 			parts = append(parts, p)
-		} else if byEntry {
+		case byEntry:
 			p.WrittenLong = max(p.WrittenLong, min(total.WrittenLong, p.Written)) // entries may not split their writes
 			total.WrittenLong -= p.WrittenLong
 			parts = append(parts, p)
-		} else if more == 0 {
+		case more == 0:
 			total.Prompt = max(total.Prompt, g.prompt)
 		}
 	}

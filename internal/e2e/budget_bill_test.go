@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -132,7 +133,7 @@ func TestTheBillIsNearTheBudget(t *testing.T) {
 		exact    bool // each call's usage can be had
 	}
 	streams := []spendtest.API{spendtest.Chat, spendtest.Responses, spendtest.Messages, spendtest.Gemini, spendtest.Interactions}
-	all, chat, jobs := append(streams[:5:5], spendtest.Converse), streams[:1], []spendtest.API{spendtest.Responses, spendtest.Interactions}
+	all, chat, jobs := slices.Concat(streams, []spendtest.API{spendtest.Converse}), streams[:1], []spendtest.API{spendtest.Responses, spendtest.Interactions}
 	shows := func(p *spendtest.Provider) { p.Reasoning = 0 }
 	for name, tt := range map[string]ending{
 		"whole":                     {apis: all, exact: true},
@@ -184,7 +185,8 @@ func TestAnInterruptedJobLeavesItsBudget(t *testing.T) {
 				cancel()
 			})
 			together(100, func(i int) {
-				for f.call(ctx, h, i) == nil && ctx.Err() == nil {
+				for err := error(nil); err == nil && ctx.Err() == nil; {
+					err = f.call(ctx, h, i)
 				}
 			})
 			time.Sleep(time.Minute)

@@ -19,7 +19,7 @@ import (
 	"github.com/paceline-go/paceline/resolver"
 )
 
-// BenchmarkABudgetForEachCustomer gives figures of docs/budgets.md. It reports the seconds for
+// BenchmarkABudgetForEachCustomer reports the seconds for
 // a first call by each of 100,000 customers, for reading their balances, and for deleting as
 // many expired records. Run it with -benchtime 1x.
 func BenchmarkABudgetForEachCustomer(b *testing.B) {
@@ -28,6 +28,7 @@ func BenchmarkABudgetForEachCustomer(b *testing.B) {
 }
 
 func serveCustomers(b *testing.B, state coordinator.Config) {
+	b.Helper()
 	const customers, callers = 100_000, 250
 	timed := func(unit string, do func()) {
 		start := time.Now()
@@ -76,6 +77,7 @@ func serveCustomers(b *testing.B, state coordinator.Config) {
 
 // addExpired adds budgets of a week ago, and usage for the days since.
 func addExpired(b *testing.B, s store.Spending, n int) {
+	b.Helper()
 	const atOnce = 1000
 	for ago := range 7 {
 		day, _ := spend.Day.At(time.Now().AddDate(0, 0, -1-ago))

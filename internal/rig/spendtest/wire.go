@@ -2,6 +2,7 @@ package spendtest
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -46,7 +47,7 @@ func (api API) Request(stream bool, more ...string) (path, body string) {
 	if stream && api == Gemini {
 		path = strings.Replace(path, ":generate", ":streamGenerate", 1) + "?alt=sse"
 	} else if stream {
-		more = append(more[:len(more):len(more)], `"stream":true`)
+		more = append(slices.Clip(more), `"stream":true`)
 	}
 	prompt := fmt.Sprintf(`{"model":"m","%s":[{"role":"user","content":%q}]`, field, words(1000))
 	return path, strings.Join(append([]string{prompt}, more...), ",") + "}"

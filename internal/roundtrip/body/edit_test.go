@@ -48,7 +48,7 @@ func textOf(t *testing.T, r io.Reader) string {
 }
 
 func TestEditsApplyToTheInflatedText(t *testing.T) {
-	for encoding, sent := range map[string]string{"identity": "0123456789", "gzip": gzipped("0123456789"), " X-Gzip": gzipped("0123", "456789")} {
+	for encoding, sent := range map[string]string{"identity": "0123456789", "gzip": gzipped("0123456789"), "X-Gzip": gzipped("0123", "456789")} {
 		lent, req := attempt(t, sent, encoding, 1000, dialect.Edit{From: 5, To: 8, Text: "-"}, dialect.Edit{}, dialect.Edit{From: 1, To: 1, Text: "abc"})
 		assert.Equal(t, "0123456789", lent)
 		assert.Equal(t, "0abc1234-89", textOf(t, req.Body))

@@ -44,7 +44,7 @@ func TestHidingDelaysNothing(t *testing.T) {
 		r, w := io.Pipe()
 		hidden := body.HideUsage(r)
 		for _, piece := range []string{": pi", "ng\n\n", textEvent[:30], textEvent[30:], doneEvent} {
-			go io.WriteString(w, piece)
+			go func() { _, _ = io.WriteString(w, piece) }()
 			got := make([]byte, len(piece))
 			_, err := io.ReadFull(hidden, got) // the bubble would deadlock if any of it were held
 			require.NoError(t, err)

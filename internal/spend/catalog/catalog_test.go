@@ -87,6 +87,7 @@ func TestTheBytesOfVersion1(t *testing.T) {
 	}}}}`)
 	text, err := os.ReadFile(f.Path)
 	require.NoError(t, err)
+	//nolint:testifylint // it is the bytes that matter
 	assert.Equal(t, `{"version":1,"source":"a source","imported":"2026-12-23T12:00:00Z","models":1,"length":322}`+"\nanthropic\tm\t"+
 		`[{"rates":[4000000000,20000000000,400000000,5000000000,8000000000,4000000000,20000000000]},`+
 		`{"above":100000,"rates":[8000000000,30000000000,800000000,10000000000,16000000000,8000000000,30000000000]},`+
