@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/paceline-go/paceline/internal/store"
 )
 
@@ -157,15 +159,26 @@ func (s *redisStore) runUsage(ctx context.Context, day store.RecordName, args ..
 	return reply[1:], recordError(keys[1], reply[0])
 }
 
-// ListRecords implements [store.Spending].
+// ListRecords implements [store.Spending]. It uses no script, since passing a name for each
+// customer through Lua would hold Redis up for longer.
 func (s *redisStore) ListRecords(ctx context.Context) (names []store.RecordName, _ error) {
-	listed, err := s.run(ctx, recordsScript, s.spendingKeys(), "list").StringSlice()
-	for _, entry := range listed {
+	var listed *redis.StringSliceCmd
+	err := s.reach(ctx)
+	if err == nil {
+		err = await(ctx, func() error {
+			listed = s.client.SMembers(ctx, s.keys.spending)
+			return listed.Err()
+		})
+	}
+	if err != nil {
+		return nil, s.failed(ctx, err)
+	}
+	for _, entry := range listed.Val() {
 		if name := store.RecordName(entry); name.Period() != "" {
 			names = append(names, name)
 		}
 	}
-	return names, err
+	return names, nil
 }
 
 // DeleteRecords implements [store.Spending].

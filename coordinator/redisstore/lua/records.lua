@@ -5,8 +5,6 @@ local actions = {}
 
 function actions.time() return wall end
 
-function actions.list() return call('SMEMBERS', KEYS[1]) end
-
 function actions.delete()
   local newer = false
   for i = 2, #KEYS do
