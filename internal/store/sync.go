@@ -176,7 +176,7 @@ type Quota struct {
 // settings. The IDs in a [Plan] are below it.
 const FirstSettingBucket uint8 = 32
 
-// PassingBucket, plus a [Unit], is the ID of the bucket that bounds what calls take by passing
+// PassingBucket plus a [Unit] is the ID of the bucket that bounds what calls take by passing
 // larger ones. The store makes it when it is needed, so no [Plan] has it.
 const PassingBucket uint8 = 12
 

@@ -195,8 +195,8 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 // unwakeableWait shortens the wait for a slot of an instance that cannot be woken. One that
 // may sleep for several polls, being far back in line, waits that many times longer.
 func unwakeableWait(wait, poll time.Duration) time.Duration {
-	polls := max(1, wait/max(poll, unwakeablePoll))
-	return min(wait, polls*unwakeablePoll)
+	polls := max(1, int64(wait/max(poll, unwakeablePoll)))
+	return min(wait, time.Duration(polls)*unwakeablePoll)
 }
 
 // Leave implements [store.Store].

@@ -219,6 +219,9 @@ func TestConcurrentStepsAreAtomicAndLooksWhole(t *testing.T) {
 }
 
 func TestStepsDoNotAllocate(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("here each lock opens a file")
+	}
 	c := join(t, open(t, Config{Dir: stateDir(t)}), 1)
 	c.step.Plan.Buckets = []store.Quota{{Capacity: 1e9, Rate: 1e9}}
 	c.learn(t, []byte("{}"))
@@ -266,7 +269,9 @@ func TestPruneRemovesOnlyWhatIsOver(t *testing.T) {
 	// The user still has the pool's file open, and must not go on writing to it.
 	wall.advance(10 * time.Minute)
 	require.NoError(t, pruner.Prune(t.Context()))
-	assert.NotContains(t, names(t, dir), poolName)
+	if runtime.GOOS != "windows" { // which removes no open file
+		assert.NotContains(t, names(t, dir), poolName)
+	}
 	result := user.sync(t, 0, 1)
 	assert.Equal(t, 1, result.Granted)
 	assert.False(t, result.Repaired)
