@@ -339,6 +339,101 @@ func TestABadRequestIsNotSentTwiceToAServerThatTakesTheOption(t *testing.T) {
 	})
 }
 
+func typedResponse(req *http.Request, status int, kind, text string) *http.Response {
+	return &http.Response{StatusCode: status, Header: header("Content-Type", kind), ContentLength: -1, Body: io.NopCloser(strings.NewReader(text)), Request: req}
+}
+
+// asks returns which of the requests that sentTo has recorded asked for usage.
+func asks(sent []string) (asked []bool) {
+	for _, request := range sent {
+		asked = append(asked, strings.Contains(request, "include_usage"))
+	}
+	return asked
+}
+
+func TestAnErrorThatQuotesTheOptionIsNoRejectionOfIt(t *testing.T) {
+	for name, tt := range map[string]struct {
+		failing, status int // which request fails, and how
+		once            bool
+		want            []bool
+	}{
+		"at most once":   {1, 502, true, []bool{true, true, true}},
+		"a throttle":     {1, 429, false, []bool{true, true, true, true}},
+		"once accepted":  {2, 502, false, []bool{true, true, true, true}},
+		"never accepted": {1, 502, false, []bool{true, false, true, true}},
+	} {
+		virtually(t, name, func(t *testing.T) {
+			p, n := reasoner(), 0
+			r, sent := sentTo(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				if n++; n == tt.failing {
+					return typedResponse(req, tt.status, "application/json", `{"error":{"message":"Try again."},"request":{"stream_options":{}}}`), nil
+				}
+				return p.RoundTrip(req)
+			}))
+			ctx := paceline.WithBudget(t.Context(), resolver.Budget{Name: "job", Tokens: 1e6})
+			if tt.once {
+				ctx = paceline.WithAtMostOnce(ctx)
+			}
+			for range 3 {
+				require.NoError(t, do(r, post(ctx, chatURL, `{"model":"m","stream":true}`)).err)
+			}
+			assert.Equal(t, tt.want, asks(*sent))
+		})
+	}
+}
+
+var withSpare = []paceline.Route{{URL: host, Targets: []paceline.Target{{URL: "http://a.test"}, {URL: "http://b.test", Rank: 1}}}}
+
+func TestACallWhoseOptionIsRejectedMayGoToASpare(t *testing.T) {
+	virtually(t, "", func(t *testing.T) {
+		p := reasoner()
+		var sent []string
+		r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			body, _ := io.ReadAll(req.Body)
+			asked := strings.Contains(string(body), "include_usage")
+			sent = append(sent, fmt.Sprint(req.URL.Host, " ", asked))
+			if req.URL.Host == "a.test" && asked {
+				return typedResponse(req, 400, "application/json", `{"error":{"message":"Unknown field stream_options."}}`), nil
+			}
+			req.Body = io.NopCloser(strings.NewReader(string(body)))
+			return p.RoundTrip(req)
+		}), resolver.Config{ProviderLimits: providerlimits.Config{Overrides: []providerlimits.Override{{Provider: "a.test", RPM: 2, Burst: 1}}}})
+		r.Routes = withSpare
+		for range 2 {
+			start := time.Now()
+			assert.Contains(t, r.under(resolver.Budget{Name: "job", Tokens: 1e6}, `{"model":"m","stream":true}`).body, "[DONE]")
+			assert.Less(t, time.Since(start), 10*time.Second)
+			time.Sleep(time.Minute)
+		}
+		assert.Equal(t, []string{"a.test true", "b.test true", "a.test false"}, sent)
+	})
+}
+
+func TestASuccessThatHoldsNoAnswerCostsNothing(t *testing.T) {
+	for name, tt := range map[string]struct {
+		status     int
+		kind, text string
+	}{"a page": {200, "text/html", "<html>"}, "no bytes": {200, "application/json", ""}, "no content": {204, "", ""}} {
+		virtually(t, name, func(t *testing.T) {
+			healthy, budget := billing(0), resolver.Budget{Name: "job", Tokens: 150}
+			r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				if req.URL.Host != "a.test" {
+					return healthy.RoundTrip(req)
+				}
+				resp := typedResponse(req, tt.status, tt.kind, tt.text)
+				if tt.status == http.StatusNoContent {
+					resp.Body = http.NoBody
+				}
+				return resp, req.Body.Close()
+			}), resolver.Config{})
+			r.Routes = withSpare
+			require.NoError(t, r.under(budget, capped).err)
+			assert.Len(t, r.attempts(), 2)
+			assert.Equal(t, [3]int{10, 0, 0}, r.tokens(budget))
+		})
+	}
+}
+
 func TestWhatCannotBeMeteredIsRefused(t *testing.T) {
 	r := newRig(t, billing(0), resolver.Config{})
 	for line, refused := range map[string]bool{

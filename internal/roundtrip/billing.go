@@ -126,9 +126,13 @@ func (c *connTrace) neverConnected() bool { return c.requested.Load() && !c.conn
 // finishCostLocked adds what the body has shown to the attempt's cost, now that it is over.
 func (m *meter) finishCostLocked() {
 	m.cost.Cut = true
-	if w := m.watch.Watcher(); w != nil {
+	w := m.watch.Watcher()
+	if w != nil {
 		readCost(&m.cost, w)
 	}
+	// No model is behind a web page, or a body that is empty. One may be behind a stream that breaks off.
+	shown, noBody := m.watch.Progress(), w == nil && m.following && body.IsEOF(m.err)
+	m.cost.NotRun = m.cost.NotRun || noBody || shown.Empty && !shown.Cut
 	if !m.following {
 		m.cost.Bill.Job = dialect.NoJob // the caller has not got its id, so no poll will come
 	}

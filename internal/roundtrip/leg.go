@@ -22,13 +22,14 @@ type leg struct {
 	option engine.Target
 	score  float64 // for the call's session
 
-	retries  retries
-	last     outcome
-	report   engine.Attempt // takes what the last attempt shows of the target
-	took     time.Duration  // the last attempt
-	setbacks int            // failed attempts, other than throttles that said how long to wait
-	toBlame  bool           // the last attempt is a strike if another target answers the call
-	over     bool           // there will be no more
+	retries   retries
+	last      outcome
+	report    engine.Attempt // takes what the last attempt shows of the target
+	took      time.Duration  // the last attempt
+	rejection rejection      // of the option that asks for usage, by an earlier attempt
+	setbacks  int            // failed attempts, other than throttles that said how long to wait
+	toBlame   bool           // the last attempt is a strike if another target answers the call
+	over      bool           // there will be no more
 }
 
 // send makes an attempt, and tells the fleet of a failure that needs no peer to confirm it.

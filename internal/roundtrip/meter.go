@@ -33,6 +33,8 @@ type meter struct {
 	shown dialect.Progress // by the body, as of the permit's release
 	cost  spend.Outcome    // does not change once the permit is released
 
+	rejection rejection // of the option that asks for usage, if the attempt had that
+
 	following bool
 	recorded  bool        // the permit has news that it has not published
 	served    bool        // the success has been reported

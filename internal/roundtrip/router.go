@@ -96,6 +96,9 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 		l.to.hold = doubtfulHold
 	}
 	l.send(permit)
+	if l.withdrawOption(permit) {
+		return false
+	}
 
 	switch o := &l.last; {
 	case o.fault == noFault, o.fault == callersFault:
@@ -191,6 +194,7 @@ func (r *router) peersOf(l *leg) engine.Peers {
 func (r *router) deliver(l *leg) (*http.Response, error) {
 	r.kept = l
 	if l.last.fault == noFault {
+		r.noteRejections(l)
 		r.witness(l)
 	}
 	if l.last.resp != nil {
