@@ -48,7 +48,7 @@ func TestKnowledgeOfFormatVersion1(t *testing.T) {
 	require.Len(t, status.Pools, 2)
 	pool := status.Pools[1]
 	assert.Equal(t, written.Add(10*time.Minute), pool.PausedUntil.UTC())
-	assert.Equal(t, []coordinator.QuotaStatus{{Unit: "requests", Source: "stated", Limit: 600, Window: time.Minute, Remaining: 600}}, pool.Quotas)
+	assert.Equal(t, []coordinator.QuotaStatus{{Unit: "requests", Source: "stated", Limit: 600, Window: time.Minute, Remaining: 600, Capacity: 600}}, pool.Quotas)
 
 	_, err = r.Acquire(ctx, resolver.Request{Provider: "openai", Model: "gpt-4o-mini"})
 	assert.ErrorIs(t, err, resolver.ErrPaused)
