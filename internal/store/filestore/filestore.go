@@ -49,6 +49,8 @@ type Store struct {
 	dir directory
 	now func() time.Time
 
+	sweeps func(store.ID) bool // s.survives, bound once so that a round allocates nothing
+
 	lock    *lock // guards the next two, and the making and pruning of files
 	records records
 	checked uint64 // lock.checks when the files of the instances were last checked
@@ -73,6 +75,7 @@ func New(config Config) *Store {
 	if s.now == nil {
 		s.now = time.Now
 	}
+	s.sweeps = s.survives
 	timeout := cmp.Or(max(0, config.LockTimeout), defaultLockTimeout)
 	s.lock = newLock(s.dir, lockName, timeout, checkEvery)
 	s.records.init(s.dir, &s.repaired)
@@ -144,7 +147,7 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 		for i := range requests {
 			request, result := &requests[i], &results[i]
 			if request.Key == 0 {
-				wakes = round.Apply(nil, request, result, s.survives, wakes)
+				wakes = round.Apply(nil, request, result, s.sweeps, wakes)
 				continue
 			}
 			file, err := r.loadPool(request.Key, &request.Identity)
@@ -152,7 +155,7 @@ func (s *Store) Sync(ctx context.Context, requests []store.SyncRequest, results 
 				return err
 			}
 			used := r.pool.Used
-			wakes = round.Apply(&r.pool, request, result, s.survives, wakes)
+			wakes = round.Apply(&r.pool, request, result, s.sweeps, wakes)
 			if store.IndexDue(used, r.pool.Used) {
 				toIndex = append(toIndex, request)
 			}
