@@ -209,7 +209,7 @@ func (p *Provider) RoundTrip(req *http.Request) (*http.Response, error) {
 	}()
 	select {
 	case <-w.begun:
-		return &http.Response{StatusCode: w.Code, Header: w.Header(), ContentLength: -1, Body: pipeBody{body, hangUp}, Request: req}, nil
+		return &http.Response{StatusCode: w.status, Header: w.header, ContentLength: -1, Body: pipeBody{body, hangUp}, Request: req}, nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -220,10 +220,17 @@ type pipeWriter struct {
 	pipe                       *io.PipeWriter
 	begun                      chan struct{}
 	once                       sync.Once
+
+	// These are copies for the caller, set once begun is closed.
+	status int
+	header http.Header
 }
 
 func (w *pipeWriter) Write(b []byte) (int, error) {
-	w.once.Do(func() { close(w.begun) })
+	w.once.Do(func() {
+		w.status, w.header = w.Code, w.Header().Clone()
+		close(w.begun)
+	})
 	return w.pipe.Write(b)
 }
 
