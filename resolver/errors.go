@@ -31,7 +31,8 @@ var (
 	ErrBudgetSpent = judge.ErrBudgetSpent
 
 	// ErrNoPrice means that the call is under a [Budget] in dollars, and that its model
-	// has no price.
+	// has no price. Under any budget, a request that cannot be metered gets it too, such as
+	// one that opens a WebSocket.
 	ErrNoPrice = judge.ErrNoPrice
 
 	// ErrNoStore means that the shared state is out of reach, and that

@@ -40,7 +40,12 @@ func (*lastRead) Close() error { return nil }
 
 func paced(b *testing.B, base http.RoundTripper) *paceline.Transport {
 	b.Helper()
-	r, err := resolver.New(resolver.Config{Coordinator: coordinator.Config{Store: coordinator.NewMemoryStore()}})
+	return pacedOn(b, base, coordinator.Config{Store: coordinator.NewMemoryStore()})
+}
+
+func pacedOn(b *testing.B, base http.RoundTripper, store coordinator.Config) *paceline.Transport {
+	b.Helper()
+	r, err := resolver.New(resolver.Config{Coordinator: store})
 	require.NoError(b, err)
 	b.Cleanup(func() { _ = r.Close() })
 	return &paceline.Transport{Base: base, Resolver: r}
@@ -74,6 +79,9 @@ func BenchmarkRoundTrip(b *testing.B) {
 		"X-Ratelimit-Limit-Tokens", "900000000000", "X-Ratelimit-Remaining-Tokens", "899999999000", "X-Ratelimit-Reset-Tokens", "1ms")
 	b.Run("bare", func(b *testing.B) { roundTrips(b, idle(stated), 4<<10) })
 	b.Run("headers", func(b *testing.B) { roundTrips(b, paced(b, idle(stated)), 4<<10) })
+	b.Run("headers, on the directory", func(b *testing.B) {
+		roundTrips(b, pacedOn(b, idle(stated), coordinator.Config{Path: b.TempDir()}), 4<<10)
+	})
 	b.Run("no headers", func(b *testing.B) { roundTrips(b, paced(b, idle(plain)), 4<<10) })
 }
 

@@ -15,9 +15,6 @@ import (
 	"github.com/paceline-go/paceline/internal/spend"
 )
 
-// billedCall returns what a request is priced as.
-func billedCall(about *dialect.Call) spend.Call { return spend.CallOf(about) }
-
 // budgeted reports whether the request is under a budget.
 func (c *call) budgeted() bool { return len(c.ask.Budgets)+len(c.engine.Policy.Budgets) > 0 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/roundtrip/body"
 	"github.com/paceline-go/paceline/internal/setting"
+	"github.com/paceline-go/paceline/internal/spend"
 )
 
 const idempotencyKey = "Idempotency-Key"
@@ -111,7 +112,7 @@ func (c *call) name() {
 	}
 	c.ask.Rule, c.ask.Estimate = dialect.RuleFor(c.about.Provider, c.about.API), c.about.Estimate
 	c.ask.Stream = c.about.Stream
-	c.ask.Call = billedCall(&c.about)
+	c.ask.Call = spend.CallOf(&c.about)
 }
 
 // base returns what sends the call's attempts.
