@@ -282,6 +282,18 @@ func TestALowSettingAtTheFrontHoldsUpNoOther(t *testing.T) {
 	assert.True(t, th.sync(th.callers[68]))
 }
 
+func TestOneFarBackGoesIfThereIsRoomForAllAhead(t *testing.T) {
+	th := newThrong(t, 70, func(int, *caller) {})
+	for _, c := range th.callers {
+		th.ask(c, store.Normal)
+	}
+	last := th.callers[69]
+	last.plan.Limit = 69
+	assert.False(t, th.sync(last))
+	last.plan.Limit = 70
+	assert.True(t, th.sync(last))
+}
+
 func TestACrowdUsesABucketFully(t *testing.T) {
 	th := newThrong(t, 100, func(_ int, c *caller) {
 		c.plan = store.Plan{Limit: 4096, Buckets: []store.Quota{{Unit: store.Requests, Capacity: 5, Rate: 20}}}

@@ -68,6 +68,7 @@ type sessionStatus struct {
 	refusing   bool  // and the user wants calls refused meanwhile
 	recovering bool  // the store may not know yet all that the others hold
 	fleetPeers int
+	fleetSize  int
 
 	recoveryEnd time.Time
 	turns       turns
@@ -93,7 +94,7 @@ func (s *session) status() sessionStatus {
 	if s.lost == nil && !s.recoveryEnd.IsZero() && !time.Now().Before(s.recoveryEnd) {
 		s.recoveryEnd, s.pause, s.turns = time.Time{}, 0, nil
 	}
-	status := sessionStatus{lost: s.lost, fleetPeers: s.fleetPeers, recoveryEnd: s.recoveryEnd, turns: s.turns}
+	status := sessionStatus{lost: s.lost, fleetPeers: s.fleetPeers, fleetSize: s.fleetSize, recoveryEnd: s.recoveryEnd, turns: s.turns}
 	if s.lost == nil {
 		status.recovering = !s.recoveryEnd.IsZero()
 	} else {

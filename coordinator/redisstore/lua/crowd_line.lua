@@ -1,6 +1,6 @@
 -- The lines of the crowd. All members that wait are in ORDER, by priority and ticket. The first
 -- FRONT of each line also have seats in the record, where the usual rules choose among them.
--- The others are never admitted, and sleep until they get a seat and a slot falls to it.
+-- The others sleep until they get a seat and a slot falls to it, unless there is room for all.
 
 do
   local ORDER, FRONT, LINE_SIZE = crowd.ORDER, crowd.FRONT, crowd.LINE_SIZE

@@ -202,11 +202,12 @@ do
     return mine, ahead
   end
 
-  -- hasFreeSlot reports whether this instance could take a slot if it did not have to stand in line.
-  function hasFreeSlot(gate)
+  -- hasFreeSlot reports whether this instance could take a slot if it did not have to stand in
+  -- line, with any number of others taken first.
+  function hasFreeSlot(gate, others)
     local tiers = tiersOf(gate)
     for k = tierOf(tiers, settingOf(gate, gate.record.me)), #tiers do
-      if tiers[k].use >= tiers[k].limit then return false end
+      if tiers[k].use + (others or 0) >= tiers[k].limit then return false end
     end
     return true
   end

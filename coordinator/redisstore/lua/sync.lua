@@ -123,6 +123,16 @@ local function checkBuckets(demand, aheadInLine)
   end
 end
 
+-- roomForAll reports whether a demand would fit after as many more like it. A member that is far
+-- back then need not wait for those ahead to be woken, which happens only a front at a time.
+local function roomForAll(demand, ahead)
+  for _, b in ipairs(planned) do
+    local cost = demand.cost[b.unit + 1]
+    if not b.quota.waived and shortfall(b, pool.now, ahead * cost, cost + b.quota.reserve) > 0 then return false end
+  end
+  return pool.now >= paused and hasFreeSlot(poolGate, ahead) and (not totalApplies(inFleet) or hasFreeSlot(fleetGate, ahead))
+end
+
 -- obstacleFarBack returns what the front of the line waits for, for a member that is behind it.
 local function obstacleFarBack(demand)
   local capped = totalApplies(inFleet)
@@ -144,6 +154,7 @@ local function try(demand)
     cost = claims.needOf(demand, planned), line = inFleet.inCrowd and crowd.lineOf(demand, planned, poolCap, inFleet) or nil,
   }
   inPool.depth, inFleet.depth = inFleet.inCrowd and not demand.hasTotal and crowd.depth(pool), nil
+  if inPool.depth and roomForAll(demand, inPool.depth) then inPool.depth = nil end
   if pool.now < paused then
     wait, soonest = paused - pool.now, paused - pool.now
     return PAUSED
@@ -170,6 +181,7 @@ local function try(demand)
   local other = inFleet.place
   inFleet.place = fleetPlace(inPool.place)
   inFleet.depth = inFleet.inCrowd and crowd.depth(fleet)
+  if inFleet.depth and hasFreeSlot(fleetGate, inFleet.depth) then inFleet.depth = nil end
   ok = not inFleet.depth and turn(fleetGate)
   if other.waiting > 0 and other.pool ~= key and (ok or before(other, inFleet.place)) then inFleet.place = other end
   return ok and CLEAR or FLEET_FULL
