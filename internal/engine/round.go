@@ -268,7 +268,7 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 	}
 
 	// The state is large, so it is compared only if something may have changed it.
-	if p.unsaved || touched && pt.state != p.state {
+	if p.unsaved || touched && pt.state != p.state && !r.skipsWrite(pt) {
 		pt.state.Updated = pt.at.At
 		req.NewVersion, req.State = 1+rand.Uint64N(1<<53-1), pt.state.Encode()
 	}
