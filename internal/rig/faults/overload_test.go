@@ -107,6 +107,38 @@ func TestAnOutageKeepsWhatProbingHasReached(t *testing.T) {
 	})
 }
 
+// A watchedStore is a store in memory that counts the writes of learned state.
+type watchedStore struct {
+	memstore.Store
+	writes atomic.Int64
+}
+
+func (s *watchedStore) Sync(ctx context.Context, requests []store.SyncRequest, results []store.SyncResult) error {
+	err := s.Store.Sync(ctx, requests, results)
+	if err == nil && requests[0].NewVersion != 0 && !results[0].Stale {
+		s.writes.Add(1)
+	}
+	return err
+}
+
+// Each write costs every other instance a round.
+func TestALargeFleetAtItsQuotaSeldomWritesWhatItLearns(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		const instances, rpm, seconds = 400, 3000, 20
+		s := new(watchedStore)
+		llm := fakellm.New(fakellm.Config{Latency: 50 * time.Millisecond, Quotas: []fakellm.Quota{{Limit: rpm, Capacity: rpm / 60}}})
+		for range instances {
+			keepBusy(t, connect(t, s, llm, resolver.Config{}), 1)
+		}
+		time.Sleep(10 * time.Second)
+		writes, calls := s.writes.Load(), llm.Stats().Accepted
+		time.Sleep(seconds * time.Second)
+		assert.LessOrEqual(t, int(s.writes.Load()-writes), seconds/2+1, "one in 2 s")
+		assert.InEpsilon(t, rpm*seconds/60, llm.Stats().Accepted-calls, 0.05)
+	})
+}
+
 // A slowLink is a way to Redis that can delay its answers. It counts connections.
 type slowLink struct {
 	url    string
