@@ -8,7 +8,7 @@ import "slices"
 
 const (
 	// Calls are alike in size if neither costs more than this many times the other.
-	alikeWithin = 4
+	alikeWithin = passRatio
 
 	// A flow of warm calls gets this many times the share of another. If they wait until their
 	// cache expires, each costs many times as much, and the queue never shortens again.

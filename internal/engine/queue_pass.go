@@ -19,6 +19,10 @@ const (
 
 	// passShare is how much of a call's cost each kind may take by passing it.
 	passShare = 0.5
+
+	// A call whose tokens refill sooner than this stays first once it is stopped. If a smaller one
+	// took its place, what other instances have kept for it would go to whichever asked next.
+	worthPassing = time.Second
 )
 
 // An allowance is how many more tokens may pass a waiter: small calls', and warm ones'.
@@ -43,25 +47,38 @@ func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
 	if l.stopped != nil {
 		return
 	}
+	refill := time.Duration(w.cost() / p.reason.Limit * float64(p.reason.Per))
+	l.brief = refill < worthPassing
 	l.stopped, l.allowance = w, allowance{passShare * w.cost(), passShare * w.cost()}
 	l.reorderAll(w.flow.tenant)
 	q.stalls.fix(l)
 }
 
 // letPass moves a flow just ahead of the line's stopped call, if its first call may pass that.
+// If the stopped call will wait only briefly, it keeps that one's flow in front instead.
 func (l *line) letPass(f *flow) {
 	f.passing = false
 	large := l.stopped
+	if large != nil && l.brief {
+		if f == large.flow {
+			f.finish = min(f.finish, l.virtualTime) // no other flow's is so early
+		}
+		return
+	}
 	if large == nil || l.starved || f == large.flow || f.finish < large.flow.finish {
 		return
 	}
-	ratio, cost := float64(passRatio), f.front.cost()
-	if f.warm {
-		ratio = warmPassRatio
-	}
-	if ratio*cost < large.cost() && cost <= *l.allowance.of(f) {
+	if f.front.mayPass(large) && f.front.cost() <= *l.allowance.of(f) {
 		f.finish, f.passing = math.Nextafter(large.flow.finish, math.Inf(-1)), true
 	}
+}
+
+func (w *waiter) mayPass(large *waiter) bool {
+	ratio := float64(passRatio)
+	if w.flow.warm {
+		ratio = warmPassRatio
+	}
+	return ratio*w.cost() < large.cost()
 }
 
 // noteAging takes a waiter that is about to leave its line with a permit, and whether it got that
@@ -78,8 +95,9 @@ func (l *line) noteAging(w *waiter, aged bool) {
 	w.flow.start = l.virtualTime
 }
 
-// overtakes reports whether w goes before the stopped call of its line. That one would never
-// reach the front of the fleet's line if each such call cost the instance its place there.
+// overtakes reports whether w passes the stopped call of its line. That one would never reach
+// the front of the fleet's line if each such call cost the instance its place there. Other
+// calls do, so that instances take turns.
 func (w *waiter) overtakes() bool {
-	return w.line.stopped != nil && w.line.stopped.flow != w.flow
+	return w.line.stopped != nil && !w.line.brief && w.mayPass(w.line.stopped)
 }

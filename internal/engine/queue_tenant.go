@@ -38,6 +38,7 @@ type fairQueue struct {
 
 	// See queue_pass.go.
 	stopped   *waiter // the first that a limit on tokens has stopped, until it leaves
+	brief     bool    // its tokens refill too soon to be worth passing
 	allowance allowance
 	starved   bool // its last call was admitted only by aging
 }

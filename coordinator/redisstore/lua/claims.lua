@@ -3,7 +3,7 @@
 local claims = {}
 do
   local PASSING_BUCKET, PASS_RATIO, WARM_PASS_RATIO, PASS_SHARE, PASS_BURST = 12, 8, 2, 0.5, 0.25
-  local NEARLY_FITS, UNSTATED_RESERVE = 0.25, 1.5
+  local NEARLY_FITS, WORTH_PASSING, UNSTATED_RESERVE = 0.25, 1.5, 1.5
 
   -- pass notes in a demand which of the claims on a bucket it passes, and the lane that it then needs.
   function claims.pass(b, demand, ahead)
@@ -21,7 +21,7 @@ do
         alsoPassing = alsoPassing + need
       end
     end
-    if not wantsTokens then return end
+    if not wantsTokens or passed < WORTH_PASSING * b.rate then return end
     for _, id in ipairs(ids) do demand.passed[id] = true end
     demand.lanes[b.unit] = {
       id = PASSING_BUCKET + b.unit, unit = b.unit, rate = PASS_SHARE * b.rate, capacity = PASS_BURST * min(passed, b.capacity),

@@ -27,6 +27,10 @@ const (
 	// keep taking the last tokens that it lacks.
 	nearlyFits = 0.25
 
+	// Nor are calls passed whose tokens all refill within this many seconds. Little would be
+	// gained, and instances would no longer take even turns.
+	worthPassing = 1.5
+
 	// A place of an older release states no Reserve, which is about half its cost. So this
 	// many times its cost is kept for a call of higher priority, as any call has in the end.
 	unstatedReserve = 1.5
@@ -100,7 +104,7 @@ func (t *turn) pass(b *store.Bucket, reserve float64, demand *store.Demand, clai
 			alsoPassing += need
 		}
 	}
-	if !wantsTokens {
+	if !wantsTokens || passed < worthPassing*b.Rate {
 		t.passed = t.passed[:before]
 		return
 	}

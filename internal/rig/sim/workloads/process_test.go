@@ -82,7 +82,7 @@ func TestALargeCallBesideAnotherProcess(t *testing.T) {
 	if _, err := exec.LookPath("go"); err != nil {
 		t.Skip("it needs the go command")
 	}
-	const small, large, perMinute = 200, 6000, 480_000
+	const small, large, perMinute = 200, 6000, 300_000
 	current, released := buildCallers(t)
 	for _, c := range []struct {
 		name            string

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -118,5 +119,30 @@ func TestNoMixStarvesACall(t *testing.T) {
 				stop()
 			})
 		})
+	}
+}
+
+// Each process has the same mix of sizes, so none should get through it much sooner.
+func TestProcessesShareTokensEvenly(t *testing.T) {
+	quota := fakellm.Config{Latency: 600 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
+	sizes := []int{350, 900, 9000, 250, 2200}
+	for seed := range uint64(8) {
+		quota.Seed = seed
+		var took [4]time.Duration
+		play(t, quota, true, func(s *stage) {
+			began := time.Now()
+			for i := range took {
+				own, n := &stage{t: s.t}, 0
+				own.batch(s.t.Context(), s.process(), 100, 16, func() fakellm.Call {
+					n++
+					return embedding(sizes[n%len(sizes)])
+				})
+				s.jobs.Go(func() {
+					own.jobs.Wait()
+					took[i] = time.Since(began)
+				})
+			}
+		})
+		assert.Greater(t, slices.Min(took[:]).Seconds(), 0.8*slices.Max(took[:]).Seconds())
 	}
 }
