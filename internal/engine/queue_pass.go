@@ -20,8 +20,7 @@ const (
 	// passShare is how much of a call's cost each kind may take by passing it.
 	passShare = 0.5
 
-	// A call whose tokens refill sooner than this stays first once it is stopped. If a smaller one
-	// took its place, what other instances have kept for it would go to whichever asked next.
+	// A call is passed only if its tokens take this long to refill.
 	worthPassing = time.Second
 )
 
@@ -44,27 +43,19 @@ func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
 	if behind && !outranked {
 		p.served[w.Priority] = now
 	}
-	if l.stopped != nil {
+	refill := time.Duration(w.cost() / p.reason.Limit * float64(p.reason.Per))
+	if l.stopped != nil || refill < worthPassing {
 		return
 	}
-	refill := time.Duration(w.cost() / p.reason.Limit * float64(p.reason.Per))
-	l.brief = refill < worthPassing
 	l.stopped, l.allowance = w, allowance{passShare * w.cost(), passShare * w.cost()}
 	l.reorderAll(w.flow.tenant)
 	q.stalls.fix(l)
 }
 
 // letPass moves a flow just ahead of the line's stopped call, if its first call may pass that.
-// If the stopped call will wait only briefly, it keeps that one's flow in front instead.
 func (l *line) letPass(f *flow) {
 	f.passing = false
 	large := l.stopped
-	if large != nil && l.brief {
-		if f == large.flow {
-			f.finish = min(f.finish, l.virtualTime) // no other flow's is so early
-		}
-		return
-	}
 	if large == nil || l.starved || f == large.flow || f.finish < large.flow.finish {
 		return
 	}
@@ -99,5 +90,5 @@ func (l *line) noteAging(w *waiter, aged bool) {
 // the front of the fleet's line if each such call cost the instance its place there. Other
 // calls do, so that instances take turns.
 func (w *waiter) overtakes() bool {
-	return w.line.stopped != nil && !w.line.brief && w.mayPass(w.line.stopped)
+	return w.line.stopped != nil && w.mayPass(w.line.stopped)
 }
