@@ -20,7 +20,8 @@ const (
 	// passShare is how much of a call's cost each kind may take by passing it.
 	passShare = 0.5
 
-	// A call is passed only if its tokens take this long to refill.
+	// A call whose tokens refill sooner than this stays first once it is stopped. If a smaller one
+	// took its place, what other instances have kept for it would go to whichever asked next.
 	worthPassing = time.Second
 )
 
@@ -43,33 +44,38 @@ func (q *queue) waitForTokens(w *waiter, behind bool, now time.Time) {
 	if behind && !outranked {
 		p.served[w.Priority] = now
 	}
-	refill := time.Duration(w.cost() / p.reason.Limit * float64(p.reason.Per))
-	if l.stopped != nil || refill < worthPassing {
+	if l.stopped != nil {
 		return
 	}
+	refill := time.Duration(w.cost() / p.reason.Limit * float64(p.reason.Per))
+	l.brief = refill < worthPassing
 	l.stopped, l.allowance = w, allowance{passShare * w.cost(), passShare * w.cost()}
 	l.reorderAll(w.flow.tenant)
 	q.stalls.fix(l)
 }
 
 // letPass moves a flow just ahead of the line's stopped call, if its first call may pass that.
+// If the stopped call will wait only briefly, it keeps that one's flow in front of all but warm ones.
 func (l *line) letPass(f *flow) {
 	f.passing = false
 	large := l.stopped
-	if large == nil || l.starved || f == large.flow || f.finish < large.flow.finish {
-		return
-	}
-	if f.front.mayPass(large) && f.front.cost() <= *l.allowance.of(f) {
+	switch {
+	case large == nil:
+	case f == large.flow:
+		if l.brief {
+			f.finish = min(f.finish, l.virtualTime) // no other flow's is so early
+		}
+	case !l.starved && f.finish >= large.flow.finish && f.front.mayPass() && f.front.cost() <= *l.allowance.of(f):
 		f.finish, f.passing = math.Nextafter(large.flow.finish, math.Inf(-1)), true
 	}
 }
 
-func (w *waiter) mayPass(large *waiter) bool {
-	ratio := float64(passRatio)
+// mayPass reports whether w may pass the stopped call of its line.
+func (w *waiter) mayPass() bool {
 	if w.flow.warm {
-		ratio = warmPassRatio
+		return warmPassRatio*w.cost() < w.line.stopped.cost()
 	}
-	return ratio*w.cost() < large.cost()
+	return !w.line.brief && passRatio*w.cost() < w.line.stopped.cost()
 }
 
 // noteAging takes a waiter that is about to leave its line with a permit, and whether it got that
@@ -90,5 +96,5 @@ func (l *line) noteAging(w *waiter, aged bool) {
 // the front of the fleet's line if each such call cost the instance its place there. Other
 // calls do, so that instances take turns.
 func (w *waiter) overtakes() bool {
-	return w.line.stopped != nil && w.mayPass(w.line.stopped)
+	return w.line.stopped != nil && w.mayPass()
 }

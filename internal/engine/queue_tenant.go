@@ -37,7 +37,8 @@ type fairQueue struct {
 	unnamed     tenantFlows // kept here, so that calls without a tenant allocate nothing
 
 	// See queue_pass.go.
-	stopped   *waiter // the first large call that a limit on tokens has stopped, until it leaves
+	stopped   *waiter // the first that a limit on tokens has stopped, until it leaves
+	brief     bool    // its tokens refill too soon to be worth passing
 	allowance allowance
 	starved   bool // its last call was admitted only by aging
 }

@@ -123,7 +123,7 @@ func TestNoMixStarvesACall(t *testing.T) {
 }
 
 // Each process has the same mix of sizes, so none should get through it much sooner. The first
-// to finish takes about 0.91 of the time of the last on average, and 0.83 to 0.97 in one play.
+// to finish takes about 0.93 of the time of the last.
 func TestProcessesShareTokensEvenly(t *testing.T) {
 	quota := fakellm.Config{Latency: 600 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
 	sizes := []int{350, 900, 9000, 250, 2200}
