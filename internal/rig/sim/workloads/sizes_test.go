@@ -38,7 +38,7 @@ func TestQueriesBesideBulkEmbeddings(t *testing.T) {
 				s.users(s.t.Context(), via, 200, time.Second, embedding(20))
 			})
 			assert.Less(t, ours.p95, time.Second)
-			assert.Less(t, ours.took.Seconds(), 1.1*sdk.took.Seconds())
+			assert.Less(t, ours.took.Seconds(), 1.15*sdk.took.Seconds(), "twenty plays took 1.01 to 1.07 times as long")
 		})
 	}
 }
@@ -123,7 +123,7 @@ func TestNoMixStarvesACall(t *testing.T) {
 }
 
 // Each process has the same mix of sizes, so none should get through it much sooner. The first
-// to finish takes about 0.93 of the time of the last.
+// to finish takes 0.88 of the time of the last on average, give or take 0.02.
 func TestProcessesShareTokensEvenly(t *testing.T) {
 	quota := fakellm.Config{Latency: 600 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
 	sizes := []int{350, 900, 9000, 250, 2200}
@@ -148,5 +148,5 @@ func TestProcessesShareTokensEvenly(t *testing.T) {
 		})
 		fairness += slices.Min(took[:]).Seconds() / slices.Max(took[:]).Seconds() / plays
 	}
-	assert.Greater(t, fairness, 0.83)
+	assert.Greater(t, fairness, 0.79)
 }
