@@ -40,6 +40,9 @@ func peer(c *testproc.Child) error {
 			}
 			_, err = r.Coordinator().Status(ctx) // by which time the store has heard
 			c.Sendf("reports %d, holds %d, %v", result.EffectiveConcurrency, len(permits), err)
+		case "settle":
+			_, err := r.Coordinator().Status(ctx) // by which time the store has heard
+			c.Sendf("settled %v", err)
 		case "acquire":
 			req := local
 			if err := req.Priority.UnmarshalText([]byte(argument)); err != nil {
@@ -115,6 +118,11 @@ func TestPriorityCrossesProcesses(t *testing.T) {
 	waiting(5)
 	interactive.Send("acquire high")
 	waiting(6)
+
+	// A call counts as waiting from its first round, but has no place in line yet if that round
+	// only brought it the pool's state.
+	interactive.Send("settle")
+	interactive.Expect("settled <nil>")
 
 	held[0].Release()
 	select {
