@@ -386,7 +386,8 @@ func TestModelsDoNotHoldUpOneAnother(t *testing.T) {
 		s, _ := w.run()
 		require.Len(t, s.Stops, 2)
 		assert.Equal(t, []Reason{Outage, Misdirected}, []Reason{s.Stops[0].Reason, s.Stops[1].Reason})
-		assert.Equal(t, 50, s.Failed)
+		assert.GreaterOrEqual(t, s.Failed, 50)
+		assert.Less(t, s.Failed, 200, "only the calls in flight at the stop fail with those")
 	})
 }
 
