@@ -327,33 +327,74 @@ func TestAMemberWithTasksKeepsARowInTheFleet(t *testing.T) {
 	assert.Equal(t, 1, rows())
 }
 
+// What damage does depends on who comes next and on what was damaged before, so all are random.
 func TestADamagedCrowdIsMadeAgain(t *testing.T) {
-	th := newThrong(t, 70, func(_ int, c *caller) { c.plan.Limit = 3 })
-	ctx := t.Context()
-	for _, c := range th.callers {
-		th.ask(c, store.Normal)
+	const size, limit = 10, 3
+	th := newThrong(t, 0, nil)
+	th.large = 4
+	for i := range size {
+		c := &caller{instance: join(t, th.redisStore, store.ID(i+1)*0x9e3779b97f4a7c15|1), pool: identity}
+		c.plan.Limit = limit
+		th.callers = append(th.callers, c)
 	}
-	for name, damage := range map[string]func(){
-		"the rows are deleted":  func() { th.client.Del(ctx, th.keys.crowd) },
-		"the order is deleted":  func() { th.client.Del(ctx, th.keys.order) },
-		"the fleet is deleted":  func() { th.client.Del(ctx, th.keys.fleet) },
-		"the pool is deleted":   func() { th.client.Del(ctx, poolKey(th.redisStore)) },
-		"the rows are text":     func() { th.client.Set(ctx, th.keys.crowd, "text", 0) },
-		"the order is text":     func() { th.client.Set(ctx, th.keys.order, "text", 0) },
-		"the sums are garbage":  func() { th.client.HSet(ctx, th.keys.crowd, "s"+raw(identity.Key()), "garbage") },
-		"the sums are deleted":  func() { th.client.HDel(ctx, th.keys.crowd, "s"+raw(store.Key(0))) },
-		"one member is garbage": func() { th.client.HSet(ctx, th.keys.crowd, "r"+raw(store.Key(0))+raw(th.callers[0].id), "garbage") },
-	} {
-		damage()
-		for range 3 { // as they restate their slots, and while they keep to their shares
-			for _, c := range th.callers {
-				c.sync(c.step(nil))
-			}
+	ctx, r := t.Context(), rand.New(rand.NewPCG(1, 3))
+	ofPool, ofFleet := raw(identity.Key()), raw(store.Key(0))
+	anyone := func() string { return raw(th.callers[r.IntN(size)].id) }
+	damages := []struct {
+		name string
+		do   func()
+	}{
+		{"the rows are deleted", func() { th.client.Del(ctx, th.keys.crowd) }},
+		{"the order is deleted", func() { th.client.Del(ctx, th.keys.order) }},
+		{"the fleet is deleted", func() { th.client.Del(ctx, th.keys.fleet) }},
+		{"the pool is deleted", func() { th.client.Del(ctx, poolKey(th.redisStore)) }},
+		{"the rows are text", func() { th.client.Set(ctx, th.keys.crowd, "text", 0) }},
+		{"the order is text", func() { th.client.Set(ctx, th.keys.order, "text", 0) }},
+		{"the pool's sums are garbage", func() { th.client.HSet(ctx, th.keys.crowd, "s"+ofPool, "garbage") }},
+		{"the fleet's sums are garbage", func() { th.client.HSet(ctx, th.keys.crowd, "s"+ofFleet, "garbage") }},
+		{"the pool's sums are deleted", func() { th.client.HDel(ctx, th.keys.crowd, "s"+ofPool) }},
+		{"the fleet's sums are deleted", func() { th.client.HDel(ctx, th.keys.crowd, "s"+ofFleet) }},
+		{"a row in the pool is garbage", func() { th.client.HSet(ctx, th.keys.crowd, "r"+ofPool+anyone(), "garbage") }},
+		{"a row in the fleet is garbage", func() { th.client.HSet(ctx, th.keys.crowd, "r"+ofFleet+anyone(), "garbage") }},
+		{"a row in the pool is deleted", func() { th.client.HDel(ctx, th.keys.crowd, "r"+ofPool+anyone()) }},
+		{"a row in the fleet is deleted", func() { th.client.HDel(ctx, th.keys.crowd, "r"+ofFleet+anyone()) }},
+	}
+	restate := func() {
+		r.Shuffle(size, func(i, j int) { th.callers[i], th.callers[j] = th.callers[j], th.callers[i] })
+		for _, c := range th.callers {
+			c.sync(c.step(nil))
 		}
-		assert.False(t, th.sync(th.callers[69]), name)
-		assert.Equal(t, 3, th.callers[69].last.Stamp.InFlight, name)
-		assert.Len(t, snapshot(t, th).Fleet.Rows, 70, name)
-		assert.True(t, th.hasCrowd(), name)
+	}
+
+	for range 60 {
+		restate() // with no slots held, so that all join the crowd
+		restate()
+		holders := slices.Clone(th.callers[:limit])
+		for _, c := range holders {
+			require.True(t, th.ask(c, store.Normal))
+		}
+
+		damage := damages[r.IntN(len(damages))]
+		damage.do()
+		restate()
+		for _, c := range th.callers[:2] { // each sweeps all members but itself
+			th.clock.advance(3 * time.Second)
+			c.beat()
+		}
+		restate() // as they do while they keep to their shares
+		restate()
+		other := th.callers[slices.IndexFunc(th.callers, func(c *caller) bool { return c.held == 0 })]
+		require.False(t, th.ask(other, store.Normal), damage.name)
+		require.Equal(t, limit, other.last.Stamp.InFlight, damage.name)
+		require.Len(t, snapshot(t, th).Fleet.Rows, size, damage.name)
+		require.True(t, th.hasCrowd(), damage.name)
+
+		other.wants = nil
+		for _, c := range holders {
+			th.release(c)
+		}
+		th.sync(other)
+		require.Zero(t, other.last.Stamp.InFlight, damage.name)
 	}
 }
 

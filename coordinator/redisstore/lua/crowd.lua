@@ -26,15 +26,6 @@ do
   -- A group is the sums of one pool or of the fleet, and its record if that is loaded.
   local groups = {}
 
-  -- count adds a row's calls to the totals of a record or a summary, or takes them off.
-  local function count(totals, r, sign)
-    local held, guessed = totals.held, totals.guessed
-    for class = 1, 3 do
-      held[class] = held[class] + sign * r.held[class]
-      if guessed then guessed[class] = guessed[class] + sign * r.guessed[class] end
-    end
-  end
-
   local function emptySum(key)
     return {
       held = {0, 0, 0}, guessed = key == NO_KEY and {0, 0, 0} or nil, queued = 0, demand = 0, limit = 0, guess = false,
@@ -74,7 +65,7 @@ do
     local s = group.sums[k]
     s.id = summaryID(k)
     put(group.record, s)
-    count(group.record, s, 1)
+    tally(group.record, s, 1)
   end
 
   -- addSum gives a group one more sum. An older release drops a pool's row whose ID is not
@@ -101,13 +92,10 @@ do
   -- book adds a row to its group's sums, or takes it off.
   local function book(group, r, sign)
     local s, held = sumFor(group, r), r.held
-    if s.members + sign < 0 then
-      crowd.damaged = true
-      return
-    end
-    count(s, r, sign)
+    tally(s, r, sign)
     s.members, s.queued = s.members + sign, s.queued + sign * r.queued
     if held[1] + held[2] + held[3] + r.queued + (r.demand or 0) > 0 then s.active = s.active + sign end
+    if min(s.members, s.active, s.held[1], s.held[2], s.held[3]) < 0 then crowd.damaged = true end
   end
 
   -- takeSummaries removes a record's summary rows, and returns the first.
@@ -115,7 +103,7 @@ do
     local first = take(record, summaryID(1))
     local s, k = first, 1
     while s do
-      count(record, s, -1)
+      tally(record, s, -1)
       k = k + 1
       s = take(record, summaryID(k))
     end
@@ -145,6 +133,7 @@ do
     crowd.head = {data = data, holdersSwept = holdersSwept, swept = swept, renewed = renewed, cursor = cursor}
     crowd.expires = summary.expires
     crowd.attach(fleet, NO_KEY)
+    if #fleet.group.sums == 0 then crowd.damaged = true end
   end
 
   local function found(fleet)
@@ -245,7 +234,7 @@ do
     elseif size > largeFleet and me.held[1] + me.held[2] + me.held[3] == 0 then
       if not crowd.head then found(fleet) end
       me.member, me.seated, me.pools = true, true, ''
-      call('ZADD', ORDER, 0, 'm' .. me.id)
+      if call('ZADD', ORDER, 0, 'm' .. me.id) == 0 then crowd.damaged = true end -- its row is lost
     end
     me.inCrowd = me.member and not me.leaving
   end
@@ -263,7 +252,10 @@ do
 
   -- findInPool is find for the round's instance, which knows where it has rows.
   function crowd.findInPool(key, me)
-    return me.member and locate(me.pools, 1, 8, key) and crowd.find(key, me.id) or nil
+    if not (me.member and locate(me.pools, 1, 8, key)) then return nil end
+    local r = crowd.find(key, me.id)
+    if not r then crowd.damaged = true end
+    return r
   end
 
   -- putInPool is put for the round's instance, whose row in the fleet is me. It drops a row of no use.
@@ -299,6 +291,7 @@ do
   -- the pools first, and has a seat meanwhile.
   function crowd.putInFleet(fleet)
     local me = fleet.me
+    fleet.me = nil
     if me.leaving and me.pools == '' then
       unlist(me.id)
       me.member = false
@@ -330,7 +323,7 @@ do
   local function dropRow(key, r)
     local group = groupOf(key)
     book(group, r, -1)
-    if group.record then count(group.record, r, -1) end
+    if group.record then tally(group.record, r, -1) end
     if r.entry then call('ZREM', ORDER, r.entry) end
   end
 
@@ -355,8 +348,8 @@ do
     if crowd.damaged or crowd.members() == 0 then
       call('DEL', ROWS, ORDER)
       fleet.repaired = fleet.repaired or crowd.damaged
-      dismiss(fleet, function(r) return not r.members end)
-      return
+      keep(fleet, function(r) return not r.members end)
+      return noteChange(fleet)
     end
     for _, group in pairs(groups) do saveGroup(group) end
     for _, s in ipairs(fleet.group.sums) do s.expires = crowd.expires end

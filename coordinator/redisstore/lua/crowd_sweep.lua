@@ -36,6 +36,7 @@ do
     for _, entry in ipairs(dueInRotation(head, fleet.now)) do
       local id = sub(entry, 2)
       local r = id ~= me and crowd.find(NO_KEY, id)
+      if not r and id ~= me then crowd.damaged = true end
       if r and (r.expires < fleet.now or not survives(id, me)) then drop(r) end
     end
     if busy then crowd.wakeLines() end

@@ -70,9 +70,10 @@ local function advancePool(pool, fleet)
   for _, b in ipairs(pool.buckets) do refill(b, pool.now, elapsed) end
   if pool.checked == fleet.changed then return end
   pool.checked = fleet.changed
-  if #pool.rows == 0 then return end
   local present = {}
   if fleet.me then present[fleet.me.id] = true end
-  for i = 1, #fleet.rows do present[row(fleet, i).id] = true end
+  if #pool.rows > 0 then
+    for i = 1, #fleet.rows do present[row(fleet, i).id] = true end
+  end
   keep(pool, function(r) return present[r.id] or crowd.has(r.id) end)
 end

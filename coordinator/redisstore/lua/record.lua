@@ -75,16 +75,26 @@ local function hold(sum, held, background, low, rest)
   held[1], held[2], held[3] = background, low, rest
 end
 
--- keep drops the rows for which ok is false, and reports whether there were any.
+-- tally adds a row's calls to the totals of a record or a summary, or takes them off.
+local function tally(totals, r, sign)
+  local held, guessed = totals.held, totals.guessed
+  for class = 1, 3 do
+    held[class] = held[class] + sign * r.held[class]
+    if guessed then guessed[class] = guessed[class] + sign * r.guessed[class] end
+  end
+end
+
+-- keep drops the rows for which ok is false, and reports whether there were any. It adds up the
+-- record's totals anew, so that damage does not leave them wrong for good.
 local function keep(record, ok)
   local kept, n = {}, #record.rows
+  record.held, record.guessed = {0, 0, 0}, record.guessed and {0, 0, 0}
+  if record.me then tally(record, record.me, 1) end
   for i = 1, n do
     local r = row(record, i)
     if ok(r) then
       kept[#kept + 1] = r
-    else
-      hold(record.held, r.held, 0, 0, 0)
-      if r.guessed then hold(record.guessed, r.guessed, 0, 0, 0) end
+      tally(record, r, 1)
     end
   end
   record.rows = kept
