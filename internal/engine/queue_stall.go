@@ -43,6 +43,23 @@ func (s *stalls) retry(freed int) {
 	}
 }
 
+// noteAsked notes that the total has stopped a pool.
+func (s *stalls) noteAsked(p *pool) {
+	if n := len(s.asked); n == 0 || s.asked[n-1] != p {
+		s.asked = append(s.asked, p)
+	}
+}
+
+// holdsOnly reports whether no pool but p is stalled, or may have the instance's place in line.
+func (s *stalls) holdsOnly(p *pool) bool {
+	for _, st := range s.all {
+		if slices.ContainsFunc(st.lines, func(l *line) bool { return l.pool != p }) {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(s.asked, func(other *pool) bool { return other != p })
+}
+
 // file puts each of a pool's lines in the stall where it belongs, if any.
 func (s *stalls) file(p *pool, room *room) {
 	for _, l := range p.lines {

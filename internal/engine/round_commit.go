@@ -14,7 +14,7 @@ func (e *Engine) abortLocked(r *round) {
 	for _, m := range r.members {
 		m.pool.inRound = false
 		if m.withdrawn {
-			q.stalls.asked = append(q.stalls.asked, m.pool)
+			q.stalls.noteAsked(m.pool)
 		} else {
 			q.mark(m.pool)
 		}
@@ -245,11 +245,12 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 
 	q.stalls.file(p, room)
 	if p.obstacle == store.FleetFull {
-		q.stalls.asked = append(q.stalls.asked, p)
+		q.stalls.noteAsked(p)
 	}
 	// Stalled lines go on while they get somewhere. They also ask again after any other
-	// pool has, since that may have taken or given up the instance's place in line.
-	stopped := pt.stalled && res.Granted == 0 && p.obstacle == store.FleetFull
+	// pool has, since that may have taken or given up the instance's place in line. A pool
+	// that waits alone has just had its answer.
+	stopped := p.obstacle == store.FleetFull && (pt.stalled && res.Granted == 0 || q.stalls.holdsOnly(p))
 	if !stopped && (wasStalled || len(req.Demands) > 0) {
 		q.stalls.retry(res.Granted)
 	}
