@@ -177,17 +177,20 @@ func (e *Engine) enqueueLocked(w *waiter, now time.Time) (err error) {
 	}
 	q.add(w, now)
 
-	// If the call cannot go anyway, skip the round, unless the queue has doubled since the
-	// store last heard its length. The store divides shares by that.
+	// A call that cannot go anyway needs no round of its own, unless the queue has doubled
+	// since the store last heard its length. The store divides shares by that.
 	room := q.room()
 	behind := room[w.lane] <= 0 || p.obstacle != store.Clear && q.front(p, &room, now) != w && !w.shutOut()
-	if behind && !p.pending() && !w.Try && p.waiting < 2*p.reported {
+	switch {
+	case !behind || w.Try || p.waiting >= 2*p.reported:
+		p.arrivals = append(p.arrivals, w)
+		q.mark(p)
+	case p.pending():
+		p.arrivals = append(p.arrivals, w) // the round that is under way will say why it waits
+	default:
 		q.stalls.file(p, &room)
 		e.holdLocked(w, now)
-		return nil
 	}
-	p.arrivals = append(p.arrivals, w)
-	q.mark(p)
 	return nil
 }
 

@@ -170,6 +170,41 @@ func TestAnotherPoolTakesOverThePlaceInLine(t *testing.T) {
 	})
 }
 
+// The round of the instance that is woken would wait in the store behind any other.
+func TestHandingOverTheTotalTakesTwoRounds(t *testing.T) {
+	onRigs(t, 1, map[string]int{"a": 9}, func(t *testing.T, r *rig) {
+		in, other, ctx := r.instance(), r.instance(), t.Context()
+		held, next := r.hold(ctx, in, "a"), r.ask(ctx, other, "a", store.Normal)
+		for range 4 { // so that one more does not double the queue
+			r.ask(ctx, in, "a", store.Normal)
+			r.ask(ctx, other, "a", store.Normal)
+		}
+
+		before := r.store.rounds.Load()
+		held.Release()
+		synctest.Wait()
+		r.ask(ctx, in, "a", store.Normal) // while the round of the release is under way
+		assert.True(t, next.admitted())
+		assert.EqualValues(t, 2, r.store.rounds.Load()-before)
+	})
+}
+
+func TestACallThatArrivesDuringARoundIsRefusedAtItsEnd(t *testing.T) {
+	onRigs(t, 1, map[string]int{"a": 9}, func(t *testing.T, r *rig) {
+		in, ctx := r.instance(), t.Context()
+		in.Policy.MaxQueue = 4
+		held := r.hold(ctx, in, "a")
+		for range in.Policy.MaxQueue {
+			r.ask(ctx, in, "a", store.Normal)
+		}
+		held.Report(&control.Report{})
+		synctest.Wait()
+		late := r.ask(ctx, in, "a", store.Normal)
+		require.True(t, late.ended.Load())
+		assert.ErrorIs(t, late.err, judge.ErrQueueFull)
+	})
+}
+
 func TestAnOperationEndsDuringARound(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{t: t, total: 9}

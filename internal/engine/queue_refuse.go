@@ -79,13 +79,16 @@ func (e *Engine) refuseAllLocked(p *pool, lost error) {
 // reviewLocked goes over the calls of a pool that has to wait, and refuses those for
 // which that is of no use.
 func (e *Engine) reviewLocked(pt *part, now time.Time) {
-	p := pt.pool
-	for _, w := range p.arrivals[:pt.arrivals] {
+	p, covered := pt.pool, pt.arrivals
+	if !p.dirty {
+		covered = len(p.arrivals) // those that came during the round are behind its calls
+	}
+	for _, w := range p.arrivals[:covered] {
 		if !w.done {
 			e.holdLocked(w, now)
 		}
 	}
-	p.arrivals = dropFirst(p.arrivals, pt.arrivals)
+	p.arrivals = dropFirst(p.arrivals, covered)
 	if p.obstacle == store.Clear {
 		return
 	}

@@ -218,6 +218,9 @@ func advance(stamp *store.Stamp, demand *store.Demand, sign int) {
 func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *store.SyncResult, room *room) {
 	p, q := pt.pool, &e.queue
 	if pt.withdrawn {
+		if len(p.arrivals) > 0 {
+			q.mark(p)
+		}
 		return
 	}
 	if pt.crowded {

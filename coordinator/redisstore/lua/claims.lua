@@ -4,6 +4,7 @@ local claims = {}
 do
   local PASSING_BUCKET, PASS_RATIO, WARM_PASS_RATIO, PASS_SHARE, PASS_BURST = 12, 8, 2, 0.5, 0.25
   local NEARLY_FITS, WORTH_PASSING, UNSTATED_RESERVE = 0.25, 1.5, 1.5
+  local CLAIM = '<I' .. string.rep('x', 30) .. 'c32' -- a stored row's waiting calls and cost, from WAITING_AT
 
   -- pass notes in a demand which of the claims on a bucket it passes, and the lane that it then needs.
   function claims.pass(b, demand, ahead)
@@ -47,6 +48,25 @@ do
         claims.pass(b, demand, ahead)
       end
     end
+  end
+
+  -- allFit reports whether the pool has slots and tokens for a demand after all that others wait
+  -- for, as when they wait only for the total. Their rows then need not be decoded.
+  function claims.allFit(gate, demand, planned)
+    local pool, calls, kept = gate.record, 0, {}
+    for i = 1, #pool.rows do
+      local r, waiting, cost = pool.rows[i]
+      if type(r) == 'table' then waiting, cost = r.place.waiting, r.place.cost else waiting, cost = unpack(CLAIM, pool.data, r + WAITING_AT) end
+      if waiting == 0 then break end
+      calls = calls + waiting
+      for k, b in ipairs(planned) do
+        kept[k] = (kept[k] or 0) + unpack('<d', cost, 1 + 8 * b.unit) * UNSTATED_RESERVE * waiting
+      end
+    end
+    for k, b in ipairs(planned) do
+      if shortfall(b, pool.now, kept[k] or 0, demand.cost[b.unit + 1] + b.quota.reserve) > 0 then return false end
+    end
+    return demand.priority >= NORMAL and hasFreeSlot(gate, calls + pool.me.place.waiting)
   end
 
   -- waitFor returns how long a demand must wait for a bucket and for its lane, after the claims

@@ -11,6 +11,7 @@ do
   local POOL_SCAN = '<IBxdIII' .. string.rep('x', 40) .. 'II'
   local HELD_SCAN = '<IBxdIII' .. string.rep('x', 12) .. 'I' .. string.rep('x', 16) .. 'IIB'
   local GUESSED_SCAN = '<IBxd' .. string.rep('x', 12) .. 'IIII' .. string.rep('x', 16) .. 'IIB'
+  local GUESS_AT = 74 -- in a row of the fleet
 
   -- settingOf returns an instance's own limit at a gate, given its row.
   local function settingOf(gate, r)
@@ -212,18 +213,18 @@ do
     return true
   end
 
-  -- anyParked reports whether another instance waits to be woken.
-  function anyParked(record)
+  -- anyParked reports whether another instance waits to be woken. In the fleet, it looks only
+  -- at those whose total is guessed, or at those whose total is not.
+  function anyParked(record, guessed)
     local rows, data, byte = record.rows, record.data, string.byte
     for i = 1, #rows do
       local r = rows[i]
       if type(r) == 'table' then
-        if r.place.parked then return true end
-      elseif byte(data, r + PARKED_AT) == 1 then
+        if r.place.parked and r.guess == guessed then return true end
+      elseif byte(data, r + PARKED_AT) == 1 and (guessed == nil or (byte(data, r + GUESS_AT) == 1) == guessed) then
         return true
       end
     end
     return false
   end
 end
-

@@ -74,11 +74,10 @@ end
 
 -- wakeFleet wakes the parked instances to which a free slot of the total falls.
 local function wakeFleet()
-  if not (inFleet.place.parked or anyParked(fleet)) then return end
   for _, guessed in ipairs({false, true}) do
-    local gate = {record = fleet, limit = NO_CAP, lowPriorityLimit = 0, guessed = guessed}
-    if guessed == fleetGate.guessed then gate.bySetting = fleetGate.bySetting end
-    if gate.bySetting or line(gate)() then
+    if inFleet.place.parked and inFleet.guess == guessed or anyParked(fleet, guessed) then
+      local gate = {record = fleet, limit = NO_CAP, lowPriorityLimit = 0, guessed = guessed}
+      if guessed == fleetGate.guessed then gate.bySetting = fleetGate.bySetting end
       allocate(gate, function(r)
         if r.place.parked and (r ~= inFleet or r.place.pool ~= key) then
           r.at, r.place.parked, r.place.due = nil, false, fleet.now
@@ -167,6 +166,8 @@ local function try(demand)
   local ok, ahead
   if demand.hasTotal then
     ok, ahead = demand.hasSlot or hasFreeSlot(poolGate), {}
+  elseif claims.allFit(poolGate, demand, planned) then
+    ok, ahead = true, {}
   else
     if #planned > 0 then claims.passInLine(poolGate, demand, planned) end
     ok, ahead = turn(poolGate, demand.passed)
