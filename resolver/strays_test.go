@@ -108,6 +108,9 @@ func TestAdviceOnVariablesWorks(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("much of the advice is about case, which the names of variables do not have here")
 	}
+	if testing.Short() {
+		t.Skip("it makes thousands of resolvers")
+	}
 	words := []string{"", "PROVIDER", "LIMIT", "LIMITS", "OPENAI", "opnai", "X", "AI", "ZAI", "RPM", "RPN", "TIER", "TEIR", "PROBE", "é", "-", "COORDINATOR"}
 	starts := []string{"PI_", "pi_", "PACELINE_", "PI_PROVIDER_LIMIT_", "pi_provider_limit_"}
 	advice := regexp.MustCompile(`did you mean (.+)\?`)

@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -27,35 +26,23 @@ import (
 	"github.com/paceline-go/paceline/resolver"
 )
 
-// The commits of the releases.
-const firstRelease, secondRelease = "cd85f63", "dfa5b2a"
-
 // buildFirstRelease returns the path of that release's command.
 func buildFirstRelease(t *testing.T) string {
 	t.Helper()
-	return buildOn(t, firstRelease, "./cmd/paceline")
+	return buildOn(t, testproc.FirstRelease, "./cmd/paceline")
 }
 
-// buildOn builds a program in a release's source, and returns its path. The package ./oldworker
-// is there too, from testdata.
+// buildOn builds a program in a release's source, and returns its path.
 func buildOn(t *testing.T, release, pkg string) string {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("it builds another release")
 	}
-	dir := t.TempDir()
-	archive := exec.CommandContext(t.Context(), "git", "-C", "../../..", "archive", "-o", filepath.Join(dir, "source.tar"), release)
-	if err := archive.Run(); err != nil {
-		t.Skip("the repository's history is not here:", err)
+	source := testproc.CheckOut(t, release)
+	if source == "" {
+		t.Skip("the repository's history is not here")
 	}
-	require.NoError(t, os.CopyFS(filepath.Join(dir, "oldworker"), os.DirFS("testdata/oldworker")))
-	for _, args := range [][]string{{"tar", "-xf", "source.tar"}, {"go", "build", "-o", "program", pkg}} {
-		cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
-		cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOWORK=off")
-		output, err := cmd.CombinedOutput()
-		require.NoError(t, err, "%s", output)
-	}
-	return filepath.Join(dir, "program")
+	return testproc.Build(t, source, pkg)
 }
 
 func TestTheFirstReleaseSharesAStoreWithBudgets(t *testing.T) {
@@ -152,8 +139,8 @@ func (l *taskLog) doTasks(ctx context.Context, r *resolver.Resolver, call func()
 func TestOlderReleasesShareACapAndTasksWithALargeFleet(t *testing.T) {
 	t.Parallel()
 	programs := make(map[string]string)
-	for _, release := range []string{firstRelease, secondRelease} {
-		programs[release] = buildOn(t, release, "./oldworker")
+	for _, release := range []string{testproc.FirstRelease, testproc.SecondRelease} {
+		programs[release] = buildOn(t, release, "./testdata/oldworker")
 	}
 	const instances, limit, tasksEach = 90, 6, 3
 	for name, s := range map[string]setup{"total": {Total: limit, Pool: 50}, "pool": {Pool: limit}} {

@@ -138,7 +138,7 @@ func TestWholeGrid(t *testing.T) {
 
 // TestQuick holds a cell of each kind to its aim, from both sides.
 func TestQuick(t *testing.T) {
-	for _, c := range []cell{
+	cells := []cell{
 		{300, usual, bucket, both, 4, plain},
 		{120, slow, fixed, headers, 2, plain},
 		{120, usual, sliding, both, 2, plain},
@@ -155,7 +155,11 @@ func TestQuick(t *testing.T) {
 		{120, usual, bucket, silent, 2, halved},
 		{120, usual, fixed, hints, 1, plain},
 		{300, usual, bucket, silent, 2, slots},
-	} {
+	}
+	if testing.Short() {
+		cells = cells[:3]
+	}
+	for _, c := range cells {
 		t.Run(c.String(), func(t *testing.T) {
 			s := c.run(t, 12*time.Minute, *luck)
 			assert.True(t, s.meets(c.aim()), "%v; want at least %v", s, c.aim())

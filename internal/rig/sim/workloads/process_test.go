@@ -7,7 +7,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
@@ -20,36 +19,9 @@ import (
 	"github.com/paceline-go/paceline/resolver"
 )
 
-// secondRelease is the last in which a waiting call did not state its hold-back.
-const secondRelease = "dfa5b2a"
-
 func TestMain(m *testing.M) { os.Exit(testproc.Main(m, nil)) }
 
-// buildCallers returns the program in testdata, built with this tree and with the second
-// release. The latter is "" if the repository's history is not here.
-func buildCallers(t *testing.T) (current, released string) {
-	t.Helper()
-	run := func(dir string, args ...string) {
-		cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
-		cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOWORK=off")
-		output, err := cmd.CombinedOutput()
-		require.NoError(t, err, "%s", output)
-	}
-	dir := t.TempDir()
-	current, released = filepath.Join(dir, "current.exe"), filepath.Join(dir, "released.exe")
-	run(".", "go", "build", "-o", current, "./testdata/caller")
-
-	archive := exec.CommandContext(t.Context(), "git", "-C", "../../../..", "archive", "-o", filepath.Join(dir, "source.tar"), secondRelease)
-	if archive.Run() != nil {
-		return current, ""
-	}
-	run(dir, "tar", "-xf", "source.tar")
-	require.NoError(t, os.CopyFS(filepath.Join(dir, "caller"), os.DirFS("testdata/caller")))
-	run(dir, "go", "build", "-trimpath", "-o", released, "./caller")
-	return current, released
-}
-
-// startCaller runs that program until the test ends, and returns a way to have it make a call.
+// startCaller runs the program in testdata until the test ends, and returns a way to have it make a call.
 func startCaller(t *testing.T, program, store, url string, priority resolver.Priority, tokens, workers int) (call func() string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
@@ -83,7 +55,10 @@ func TestALargeCallBesideAnotherProcess(t *testing.T) {
 		t.Skip("it needs the go command")
 	}
 	const small, large, perMinute = 200, 6000, 300_000
-	current, released := buildCallers(t)
+	current, released := testproc.Build(t, ".", "./testdata/caller"), ""
+	if source := testproc.CheckOut(t, testproc.SecondRelease); source != "" {
+		released = testproc.Build(t, source, "./testdata/caller") // its waiting calls do not state their hold-back
+	}
 	for _, c := range []struct {
 		name            string
 		job, caller     string

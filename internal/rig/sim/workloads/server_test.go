@@ -41,6 +41,7 @@ func TestABatchStaysOutOfAServersQueue(t *testing.T) {
 
 // The model serves any number of calls at once, so holding the batch back would only slow it.
 func TestAModelThatIsSlowToBeginHoldsNothingBack(t *testing.T) {
+	skipIfShort(t)
 	for name, model := range map[string]fakellm.Config{
 		"always":       {Latency: 20 * time.Second, LatencySpread: 2 * time.Second, FirstByte: 0.8},
 		"now and then": {Latency: 20 * time.Second, LatencySpread: 19500 * time.Millisecond, FirstByte: 0.8},

@@ -8,6 +8,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"net/http"
+	"runtime"
 	"slices"
 	"strconv"
 	"sync"
@@ -20,6 +21,7 @@ import (
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
+	"github.com/paceline-go/paceline/internal/jitter"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -55,14 +57,25 @@ func (s score) String() string {
 		s.took.Seconds(), s.dollars, s.p50.Seconds(), s.p95.Seconds(), s.refused)
 }
 
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it makes thousands of calls")
+	}
+}
+
 // compare plays a workload with Paceline, and with the SDK.
 func compare(t *testing.T, config fakellm.Config, workload func(*stage)) (ours, sdk score) {
+	skipIfShort(t)
 	ours, sdk = play(t, config, true, workload), play(t, config, false, workload)
 	t.Logf("\nPaceline %v\nSDK      %v", ours, sdk)
 	return ours, sdk
 }
 
+// play plays a workload in virtual time. With seeded jitter and on one processor, it nearly always
+// ends the same. Both settings are the process's, so no test that calls it may be parallel.
 func play(t *testing.T, config fakellm.Config, paced bool, workload func(*stage)) (result score) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	defer jitter.Seed(1)()
 	synctest.Test(t, func(t *testing.T) {
 		config.NetworkDelay, config.NetworkJitter = 20*time.Millisecond, 20*time.Millisecond
 		s, shared, began := &stage{t: t, provider: fakellm.New(config)}, coordinator.NewMemoryStore(), time.Now()
