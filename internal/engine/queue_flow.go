@@ -1,6 +1,10 @@
 package engine
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/paceline-go/paceline/internal/store/ledger"
+)
 
 // A tenant's calls in a line are split into flows of calls that are alike. These take turns as
 // tenants do (queue_tenant.go), and divide the tenant's share between them. So a small call
@@ -8,7 +12,7 @@ import "slices"
 
 const (
 	// Calls are alike in size if neither costs more than this many times the other.
-	alikeWithin = passRatio
+	alikeWithin = ledger.PassRatio
 
 	// A flow of warm calls gets this many times the share of another. If they wait until their
 	// cache expires, each costs many times as much, and the queue never shortens again.

@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/paceline-go/paceline/internal/store/ledger"
 )
 
 // When its turn has come, a large call may still wait many seconds for its tokens, and would
@@ -12,11 +14,6 @@ import (
 // pay that back in later turns. The store lets them pass the calls of other instances likewise.
 
 const (
-	// A call may pass one that costs more than passRatio times as much, and a warm call one
-	// that costs more than warmPassRatio times.
-	passRatio     = 8
-	warmPassRatio = 2
-
 	// passShare is how much of a call's cost each kind may take by passing it.
 	passShare = 0.5
 
@@ -73,9 +70,9 @@ func (l *line) letPass(f *flow) {
 // mayPass reports whether w may pass the stopped call of its line.
 func (w *waiter) mayPass() bool {
 	if w.flow.warm {
-		return warmPassRatio*w.cost() < w.line.stopped.cost()
+		return ledger.WarmPassRatio*w.cost() < w.line.stopped.cost()
 	}
-	return !w.line.brief && passRatio*w.cost() < w.line.stopped.cost()
+	return !w.line.brief && ledger.PassRatio*w.cost() < w.line.stopped.cost()
 }
 
 // noteAging takes a waiter that is about to leave its line with a permit, and whether it got that

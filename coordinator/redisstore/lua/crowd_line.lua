@@ -5,7 +5,7 @@
 do
   local ORDER, FRONT, LINE_SIZE = crowd.ORDER, crowd.FRONT, crowd.LINE_SIZE
   local SLEEP_PER_PLACE, LONGEST_SLEEP, PHI = 50e3, 10, 1.618033988749895 -- as in ledger/large.go
-  local SIZE_RATIO = 8 -- as passRatio, so that no call sleeps behind one that it may pass
+  local SIZE_RATIO = 8 -- as ledger.PassRatio, so that no call sleeps behind one that it may pass
 
   -- lineOf returns the line of a pool in which a demand waits. Waiters with other settings, or
   -- with calls of a very different size, may be able to go when these cannot, so each kind has

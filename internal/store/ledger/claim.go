@@ -13,12 +13,14 @@ import (
 // leaves them neither tokens nor slots. All that passes may take only half of the refill, so
 // the large ones still go. A bucket of its own, the lane, keeps that count.
 
+// A call may pass one that needs more than PassRatio times its cost, and a warm call
+// one that needs more than WarmPassRatio times.
 const (
-	// A call may pass one that needs more than passRatio times its cost, and a warm call
-	// one that needs more than warmPassRatio times.
-	passRatio     = 8
-	warmPassRatio = 2
+	PassRatio     = 8
+	WarmPassRatio = 2
+)
 
+const (
 	// What passes may take passShare of the refill, and at once passBurst of what it passes.
 	passShare = 0.5
 	passBurst = 0.25
@@ -81,9 +83,9 @@ func (t *turn) pass(b *store.Bucket, reserve float64, demand *store.Demand, clai
 	if b.Unit == store.Requests || b.Period > 0 {
 		return
 	}
-	large := passRatio * demand.Cost[b.Unit]
+	large := PassRatio * demand.Cost[b.Unit]
 	if demand.Warm {
-		large = warmPassRatio * demand.Cost[b.Unit]
+		large = WarmPassRatio * demand.Cost[b.Unit]
 	}
 	var (
 		before                   = len(t.passed)
