@@ -53,13 +53,18 @@ func (b *batcher) run() {
 	b.due, b.done = time.Time{}, nil
 	b.mu.Unlock()
 
+	b.timed(b.do)
+	if done != nil {
+		close(done)
+	}
+}
+
+// timed calls do with a fresh timeout, unless the batcher is closed.
+func (b *batcher) timed(do func(context.Context)) {
 	ctx, cancel := context.WithTimeout(b.ctx, b.timeout)
 	defer cancel()
 	if ctx.Err() == nil {
-		b.do(ctx)
-	}
-	if done != nil {
-		close(done)
+		do(ctx)
 	}
 }
 

@@ -29,7 +29,7 @@
 //
 // # Locks and goroutines
 //
-// The tracker, each client and the usage buffer have a lock. These may be taken under the
-// engine's, and none is held during I/O. All writes run on a batcher (batcher.go), so a
-// caller's wait ends with its context, however slow the store is.
+// The tracker, each client, the queue of jobs and the usage buffer have a lock. These may be
+// taken under the engine's, and none is held during I/O. All writes run on a batcher
+// (batcher.go), so a caller's wait ends with its context, however slow the store is.
 package spend

@@ -1,6 +1,7 @@
 package spend
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -10,10 +11,6 @@ import (
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/store"
 )
-
-// maxJobSteps bounds the steps that wait for a slow store. A job whose step is dropped stays
-// at its reservation.
-const maxJobSteps = 4096
 
 // A job is a call that the provider goes on with after its reply. It is kept as a note in the
 // store, in JSON, until a poll from any instance finds it over. Taking the note is what
@@ -44,41 +41,6 @@ type Settlement struct {
 	Budget          string // the innermost that is shared
 }
 
-// jobSteps runs the I/O for jobs in the background, in order.
-type jobSteps struct {
-	runs batcher
-
-	mu      sync.Mutex
-	pending []func(context.Context)
-}
-
-func (s *jobSteps) add(step func(context.Context)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.pending) < maxJobSteps {
-		s.pending = append(s.pending, step)
-	}
-	s.runs.schedule(0)
-}
-
-// runJobSteps writes the budgets first, so that no instance can settle a job whose
-// reservation has not yet moved. It writes them again for what the steps have settled.
-func (t *Tracker) runJobSteps(ctx context.Context) {
-	s := &t.jobs
-	s.mu.Lock()
-	steps := s.pending
-	s.pending = nil
-	s.mu.Unlock()
-	if len(steps) == 0 {
-		return
-	}
-	t.flushBudgets(ctx)
-	for _, step := range steps {
-		step(ctx)
-	}
-	t.flushBudgets(ctx)
-}
-
 // startJob moves a call's reservation, which may be nil, to its budgets' lease for jobs. It waits
 // briefly for the store, since the caller may be about to exit, or to hand the id to another process.
 func (t *Tracker) startJob(c *Call, r *Reservation, id dialect.ObjectID) {
@@ -96,12 +58,7 @@ func (t *Tracker) startJob(c *Call, r *Reservation, id dialect.ObjectID) {
 			notes[part.client] = j
 		}
 	}
-	t.jobs.add(func(ctx context.Context) {
-		for c, j := range notes {
-			text, _ := json.Marshal(j) // it has no field that can fail
-			t.logJobError(c.store.PutNote(ctx, store.NoteKey(id), text))
-		}
-	})
+	t.jobs.add(id, func(task *jobTask) { task.notes, task.streamed = notes, c.Stream })
 	t.jobs.runs.flushWithin(budgetFlushTimeout)
 }
 
@@ -109,21 +66,56 @@ func (t *Tracker) startJob(c *Call, r *Reservation, id dialect.ObjectID) {
 // still running, its budgets' calls go on waiting for it. If it is over, the job is settled,
 // and the one instance that does so has settled called, on another goroutine.
 func (t *Tracker) Polled(id dialect.ObjectID, o Outcome, settled func(Settlement)) {
-	over := o.Bill.Job != dialect.JobRunning
-	t.jobs.add(func(ctx context.Context) {
-		jobs := t.readJob(ctx, id, over)
-		switch {
-		case len(jobs) == 0:
-		case over:
-			settled(t.settleJob(jobs, &o))
-		default:
-			for c, j := range jobs {
-				c.addToPast(j.Budgets, spending{jobs: store.JobsUpdate{Polled: true}})
-			}
+	if o.Bill.Job == dialect.JobRunning {
+		t.jobs.add(id, func(task *jobTask) { task.running = true })
+		return
+	}
+	t.jobs.add(id, func(task *jobTask) { task.end = cmp.Or(task.end, &jobEnd{o, settled}) })
+	t.jobs.runs.flushWithin(budgetFlushTimeout)
+}
+
+// runJobTasks writes the budgets first, so that no instance can settle a job whose
+// reservation has not yet moved. It writes them again for what the tasks have settled.
+// Each task has a timeout of its own, since there may be thousands.
+func (t *Tracker) runJobTasks(context.Context) {
+	tasks := t.jobs.takeAll()
+	if len(tasks) == 0 {
+		return
+	}
+	t.jobs.runs.timed(t.flushBudgets)
+	var running sync.WaitGroup
+	turns := make(chan struct{}, jobTasksAtOnce)
+	for id, task := range tasks {
+		turns <- struct{}{}
+		running.Go(func() {
+			t.jobs.runs.timed(func(ctx context.Context) { t.runJobTask(ctx, id, task) })
+			<-turns
+		})
+	}
+	running.Wait()
+	t.jobs.runs.timed(t.flushBudgets)
+}
+
+func (t *Tracker) runJobTask(ctx context.Context, id dialect.ObjectID, task *jobTask) {
+	for c, j := range task.notes {
+		text, _ := json.Marshal(j) // it has no field that can fail
+		t.logJobError(c.store.PutNote(ctx, store.NoteKey(id), text))
+	}
+	end := task.end
+	if task.streamed {
+		end = cmp.Or(end, t.jobs.takeEarlyEnd(id))
+	}
+	switch {
+	case end != nil:
+		if jobs := t.readJob(ctx, id, true); len(jobs) > 0 {
+			end.settled(t.settleJob(jobs, &end.outcome))
+		} else {
+			t.jobs.keepEarlyEnd(id, end)
 		}
-	})
-	if over {
-		t.jobs.runs.flushWithin(budgetFlushTimeout)
+	case task.running:
+		for c, j := range t.readJob(ctx, id, false) {
+			c.addToPast(j.Budgets, spending{jobs: store.JobsUpdate{Polled: true}})
+		}
 	}
 }
 

@@ -38,7 +38,8 @@ type pruner struct {
 	runs   batcher
 	busy   atomic.Bool
 
-	expired []store.RecordName // yet to be deleted; nil before they are listed
+	expired    []store.RecordName // yet to be deleted; nil before they are listed
+	oldestNote time.Time          // that is kept
 }
 
 func (p *pruner) init(c *Config) {
@@ -90,11 +91,12 @@ func (p *pruner) step(ctx context.Context) (done bool, err error) {
 	if len(p.expired) > 0 {
 		return false, nil
 	}
+	// The notes go last, so that trouble with them keeps no record.
 	_, err = p.store.Note(ctx, pruningNote, true)
-	return true, err
+	return true, errors.Join(err, p.store.DeleteNotes(ctx, p.oldestNote))
 }
 
-// list finds the expired records, and deletes the old notes.
+// list finds the expired records, and the time before which notes have expired.
 func (p *pruner) list(ctx context.Context) error {
 	_ = p.store.PutNote(ctx, pruningNote, []byte("pruning")) // on a full disk, pruning is all the more use
 	names, err := p.store.ListRecords(ctx)
@@ -117,7 +119,8 @@ func (p *pruner) list(ctx context.Context) error {
 	})
 	// Each instance begins elsewhere, so that those which go on side by side share the work.
 	rand.Shuffle(len(p.expired), func(i, j int) { p.expired[i], p.expired[j] = p.expired[j], p.expired[i] })
-	return p.store.DeleteNotes(ctx, now.Add(-store.NoteRetention))
+	p.oldestNote = now.Add(-store.NoteRetention)
+	return nil
 }
 
 func oldestUsageAt(now time.Time) string {

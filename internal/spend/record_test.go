@@ -146,3 +146,19 @@ func TestAClockThatIsAheadDeletesNothing(t *testing.T) {
 		})
 	}
 }
+
+// stuckNotes is a store whose old notes cannot be deleted.
+type stuckNotes struct{ store.Spending }
+
+func (stuckNotes) DeleteNotes(context.Context, time.Time) error { return errLost }
+
+func TestNotesThatCannotBeDeletedKeepNoRecord(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := stuckNotes{new(memstore.Store)}
+		addRecords(t, shared, time.Now(), 5, 10)
+		time.Sleep(5 * 24 * time.Hour)
+		open(t, shared).mustReserve(tokens("a", 150))(0)
+		time.Sleep(time.Minute)
+		assert.Equal(t, 6+1, countRecords(t, shared))
+	})
+}

@@ -50,7 +50,7 @@ type Tracker struct {
 	shared  client
 	private client // for the budgets that stay in memory
 	usage   usageBuffer
-	jobs    jobSteps
+	jobs    jobQueue
 
 	settled      atomic.Bool // a reservation has been settled since the instance was last idle
 	everIdle     atomic.Bool
@@ -77,7 +77,7 @@ func New(config Config) *Tracker {
 	t.private.init(new(memstore.Store), &config)
 	t.private.private = true
 	t.usage.init(&config)
-	t.jobs.runs.init(config.Timeout, t.runJobSteps)
+	t.jobs.runs.init(config.Timeout, t.runJobTasks)
 	t.inFlight = make(map[*Reservation]struct{})
 	return t
 }
