@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -48,15 +49,28 @@ func TestEachCustomerHasARateAndABudget(t *testing.T) {
 	})
 }
 
+// A signaling provider sends the signal when a call arrives, and answers once the Resolver has
+// begun to shut down.
+type signaling struct {
+	pacelinetest.Provider
+	signal   func()
+	resolver *resolver.Resolver
+}
+
+func (s *signaling) RoundTrip(req *http.Request) (*http.Response, error) {
+	s.signal()
+	for err := error(nil); !errors.Is(err, resolver.ErrClosed); time.Sleep(time.Millisecond) {
+		var permit *resolver.Permit
+		permit, err = s.resolver.TryAcquire(context.Background(), resolver.Request{Provider: "other"})
+		permit.Release()
+	}
+	return s.Provider.RoundTrip(req)
+}
+
 func TestAnswerInFlightOutlastsTheSignal(t *testing.T) {
 	ctx, signal := context.WithCancel(t.Context())
-	config := config()
-	config.OnEvent = func(e resolver.Event) {
-		if _, ok := e.(resolver.Admitted); ok {
-			signal()
-		}
-	}
-	s := newService(pacelinetest.NewResolver(t, config), &pacelinetest.Provider{Latency: 100 * time.Millisecond})
+	r := pacelinetest.NewResolver(t, config())
+	s := newService(r, &signaling{signal: signal, resolver: r})
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	served := make(chan error, 1)

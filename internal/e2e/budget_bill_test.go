@@ -255,6 +255,27 @@ func TestHowABackgroundJobEnds(t *testing.T) {
 	}
 }
 
+func TestAPollUnderABudgetAsksForAnAnswerThatCanBeRead(t *testing.T) {
+	virtually(t, "", func(t *testing.T) {
+		var accepted []string
+		r := newRig(t, roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			accepted = append(accepted, req.Header.Get("Accept-Encoding"))
+			return typedResponse(req, http.StatusOK, "application/json", "{}"), nil
+		}), resolver.Config{})
+		get := func(ctx context.Context, path, encodings string) {
+			req := request(ctx, http.MethodGet, host+path, nil)
+			req.Header.Set("Accept-Encoding", encodings)
+			require.NoError(t, do(r, req).err)
+		}
+		budgeted := paceline.WithBudget(t.Context(), fiveDollars)
+		get(budgeted, "/v1/responses/job_1", "gzip, br")
+		get(budgeted, "/v1/responses/job_1", "gzip")
+		get(budgeted, "/v1/models", "br")
+		get(t.Context(), "/v1/responses/job_1", "br")
+		assert.Equal(t, []string{"", "gzip", "br", "br"}, accepted)
+	})
+}
+
 func TestUnreadJobsHoldCallsUpOnlyForAWhile(t *testing.T) {
 	virtually(t, "", func(t *testing.T) {
 		f := newBilledFleet(t, reasoner())

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"net/http"
 	"os"
@@ -126,6 +127,18 @@ func TestCallLargerThanARateGoesWhenItIsFull(t *testing.T) {
 			permit.Finish(resolver.Outcome{InputTokens: 2990, OutputTokens: 10})
 			synctest.Wait()
 		}
+	})
+}
+
+func TestAnAbsurdEstimateClearsNoDebtOfARate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, instant(), resolver.Config{})
+		ctx := paceline.WithRate(t.Context(), paceline.Rate{Name: "acme", TPM: 1000})
+		permit, err := r.Resolver.Acquire(ctx, resolver.Request{Provider: "p", InputTokens: 990, MaxOutputTokens: 10})
+		require.NoError(t, err)
+		defer permit.Release()
+		_, err = r.Resolver.TryAcquire(ctx, resolver.Request{Provider: "p", InputTokens: math.MaxInt, MaxOutputTokens: 10})
+		assert.Equal(t, "acme", limitOf(t, err).Rate)
 	})
 }
 

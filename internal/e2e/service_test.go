@@ -148,6 +148,9 @@ func TestRespondToRefusals(t *testing.T) {
 		{"budget_spent", "", 402, func(t *testing.T) (*rig, context.Context) {
 			return newRig(t, instant(), resolver.Config{}), paceline.WithBudget(t.Context(), paceline.Budget{Name: "tiny", Tokens: 1})
 		}},
+		{"budget_spent", "86400", 402, func(t *testing.T) (*rig, context.Context) { // virtual time begins at midnight
+			return newRig(t, instant(), resolver.Config{}), paceline.WithBudget(t.Context(), paceline.Budget{Name: "tiny", Tokens: 1, Per: paceline.Day})
+		}},
 		{"circuit_open", "60", 503, func(t *testing.T) (*rig, context.Context) {
 			r := withOpenBreaker(t)
 			r.WaitForBreaker = false

@@ -12,8 +12,9 @@ import (
 	"github.com/paceline-go/paceline/internal/store"
 )
 
-// longestBurst bounds the time in which a rate earns its burst, well within [store.MaxRefill].
-const longestBurst = 7 * 24 * time.Hour
+// longestRefill bounds the time in which a rate earns its burst, or one call's tokens. It is
+// well within [store.MaxRefill], at which a debt stops growing and so would hold no call back.
+const longestRefill = 7 * 24 * time.Hour
 
 // Terms are what bears on a call as a whole, and not on each of its attempts.
 type Terms struct {
@@ -52,7 +53,7 @@ func NewRate(name string, rpm, tpm, burst int) (Rate, error) {
 		return r, fmt.Errorf("rate %q has no bound; want an RPM, a TPM or both", r.Name)
 	case burst != 0 && rpm == 0:
 		return r, fmt.Errorf("rate %q has a burst and no RPM; want an RPM, since a burst counts requests", r.Name)
-	case burst < 0, r.RPM > 0 && float64(burst) > float64(r.RPM)*longestBurst.Minutes():
+	case burst < 0, r.RPM > 0 && float64(burst) > float64(r.RPM)*longestRefill.Minutes():
 		return r, fmt.Errorf("rate %q has a burst of %d; want from 1 to a week's worth of requests, or 0 for a minute's", r.Name, burst)
 	}
 	if r.RPM == 0 {
@@ -86,7 +87,7 @@ func (r *Rate) refill(requests, tokens int) store.Refill {
 		if perMinute == 0 {
 			return 0
 		}
-		return time.Duration(min(float64(amount)*float64(time.Minute)/float64(perMinute), float64(store.MaxRefill)))
+		return time.Duration(min(float64(amount)*float64(time.Minute)/float64(perMinute), float64(longestRefill)))
 	}
 	return store.Refill{Requests: earn(requests, r.RPM), Tokens: earn(tokens, r.TPM)}
 }

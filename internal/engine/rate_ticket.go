@@ -89,7 +89,7 @@ func (e *Engine) expectedTokens(call *spend.Call) int {
 	if call.Provider == "" {
 		return 0
 	}
-	return call.Estimate.Text + call.Estimate.Media + e.Spend.MeanAnswer(call)
+	return e.Spend.UsualTokens(call)
 }
 
 // Context returns the context for the call's next wait, given the caller's. Until the call is

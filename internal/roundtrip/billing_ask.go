@@ -19,10 +19,16 @@ func (c *call) asksUsage() bool {
 // takes no such request.
 func (c *call) signed() bool { return dialect.IsSigned(c.req) || dialect.SignsBody(c.req.Header) }
 
+// showsUsage reports whether the response may report usage: its own, or a background job's.
+func (c *call) showsUsage() bool {
+	job, _ := dialect.PolledJob(c.req)
+	return job != 0 || c.about.Billed()
+}
+
 // usageEdit returns the change to an attempt's body that asks for usage, if one is due. Under
 // a budget it also keeps the response in an encoding in which the usage can be found.
 func (c *call) usageEdit(attempt *http.Request) dialect.Edit {
-	if !c.budgeted() || !c.about.Billed() || c.signed() {
+	if !c.budgeted() || !c.showsUsage() || c.signed() {
 		return dialect.Edit{}
 	}
 	if c.asksUsage() || !body.CanDecodeAll(attempt.Header["Accept-Encoding"]) {

@@ -28,7 +28,7 @@ type Refusal struct {
 	Status  int
 	Code    string // such as "budget_spent"
 	Message string
-	Wait    time.Duration // for a 429 or a 503
+	Wait    time.Duration // for Retry-After; 0 if it is not known
 }
 
 // NewRefusal returns a Refusal whose message is the text of an error.
@@ -103,7 +103,7 @@ func (r Refusal) Response(req *http.Request) *http.Response {
 	text = append(text, '\n')
 
 	header := http.Header{"Content-Type": {"application/json"}, "X-Should-Retry": {"false"}}
-	if r.Status == http.StatusTooManyRequests || r.Status == http.StatusServiceUnavailable {
+	if r.Wait > 0 || r.Status == http.StatusTooManyRequests || r.Status == http.StatusServiceUnavailable {
 		seconds := max(1, math.Ceil(r.Wait.Seconds()))
 		header.Set("Retry-After", strconv.FormatFloat(seconds, 'f', 0, 64))
 	}

@@ -167,18 +167,18 @@ func (t *Tracker) Range(c *Call) (least, most store.Amount, priced bool) {
 	return least, price.worstCase(expected, expected.Input, &c.Terms), price != noPrice
 }
 
-// MeanAnswer returns the usual length of the answer to a call, in tokens.
-func (t *Tracker) MeanAnswer(c *Call) int {
+// UsualTokens returns a call's input, and the usual length of its answer.
+func (t *Tracker) UsualTokens(c *Call) int {
 	if c.NoOutput {
-		return 0
+		return c.input()
 	}
 	m := t.model(c.Provider, c.Model, false)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if m.unbounded(c) {
-		return m.meanAnswer()
+		return c.input() + m.meanAnswer()
 	}
-	return min(m.meanAnswer(), clamp(c.Estimate.MaxOutput))
+	return c.input() + min(m.meanAnswer(), clamp(c.Estimate.MaxOutput))
 }
 
 // Max returns what the call reserves.

@@ -25,18 +25,25 @@ type DayUsage struct {
 	Err  error // why they are missing
 }
 
-// flushForReport writes what is pending, and returns the context for reading the store.
-func (t *Tracker) flushForReport(ctx context.Context) (context.Context, context.CancelFunc) {
+// flushSpending writes what is pending for budgets, and returns the context for reading the store.
+func (t *Tracker) flushSpending(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithTimeout(ctx, t.config.Timeout)
 	t.jobs.runs.flush(ctx)
 	t.flushBudgets(ctx)
+	return ctx, cancel
+}
+
+// flushForReport is flushSpending that also writes the day's usage.
+func (t *Tracker) flushForReport(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := t.flushSpending(ctx)
 	t.usage.writes.flush(ctx)
 	return ctx, cancel
 }
 
-// Status returns the balance of one budget's present period. It reads no other record.
+// Status returns the balance of one budget's present period. It reads no other record, and
+// writes no usage, since a service may ask at each request.
 func (t *Tracker) Status(ctx context.Context, b Budget) (Status, error) {
-	ctx, cancel := t.flushForReport(ctx)
+	ctx, cancel := t.flushSpending(ctx)
 	defer cancel()
 	c, s := &t.shared, Status{Per: b.Per}
 	if b.Private {

@@ -215,6 +215,7 @@ func TestJobsAndStreamsAreCountedAsBilled(t *testing.T) {
 			var text string
 			if _, err = a.fetch(ctx, http.MethodPost, streamPath, stream); err == nil {
 				text, err = a.fetch(ctx, http.MethodPost, jobPath, job)
+				a.balance(t) // the job is over at once, and its start waits only briefly for the store
 			}
 			for id := gjson.Get(text, "id").Str; err == nil && !strings.Contains(text, "completed"); {
 				text, err = b.fetch(t.Context(), http.MethodGet, jobPath+"/"+id, "")
