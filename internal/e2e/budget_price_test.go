@@ -94,7 +94,7 @@ func TestWhatACallReserves(t *testing.T) {
 		"a cost beyond its own price": {strings.Replace(short, ":100}", `:100,"cost":0.25}`, 1), bounded, 0.25},
 	} {
 		virtually(t, name, func(t *testing.T) {
-			scripts := [][]step{{{after: time.Hour, text: short}}}
+			scripts := [][]step{{{after: 10 * time.Second, text: short}}}
 			if tt.before != "" {
 				scripts = append([][]step{{{text: tt.before}}}, scripts...)
 			}
@@ -109,7 +109,7 @@ func TestWhatACallReserves(t *testing.T) {
 			go call()
 			synctest.Wait()
 			assert.InEpsilon(t, tt.dollars, spend.Dollars(spendtest.Balance(t, r.Resolver, roomy).Reserved.Money), 0.01)
-			time.Sleep(2 * time.Hour)
+			time.Sleep(20 * time.Second)
 		})
 	}
 }
