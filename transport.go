@@ -133,8 +133,8 @@ type Transport struct {
 	// give, for frameworks that hide or retry a transport's errors. That is a 429 for a
 	// limit, a 402 for a spent budget, and a 503 for an open breaker, a route with no target
 	// or a Resolver that is closed. It has a JSON error that says why, "X-Should-Retry: false"
-	// and, for a 429 or a 503, Retry-After. Other errors, such as the network's or a canceled
-	// context's, stay errors.
+	// and, for a 429, a 503 or a budget that renews, Retry-After. Other errors, such as the
+	// network's or a canceled context's, stay errors.
 	RespondToRefusals bool
 
 	checked atomic.Value // of *checkedRoutes
