@@ -34,9 +34,10 @@ func (w *Watcher) Progress() Progress {
 	}
 	a, failing := &w.answer, w.verdict.Kind != Success || w.json.failed || w.json.label == failure
 	answered := a.answered || w.json.answered || w.json.stopped
+	over := w.format == opaque || a.ended // SDKs stop at a stream's last event, and never see the body end
 	return Progress{
 		Pieces:  a.pieces,
-		Empty:   w.format == opaque && !answered && !failing,
+		Empty:   over && !answered && !failing,
 		Cut:     a.cut,
 		Failing: failing,
 		Code:    a.code,

@@ -1,7 +1,9 @@
 package e2e_test
 
 import (
+	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -20,6 +22,7 @@ import (
 	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -354,5 +357,115 @@ func TestARouteThatIsDownOpensOneBreaker(t *testing.T) {
 			assert.True(t, r.answered(t.Context()))
 		}
 		assert.Equal(t, map[string]coordinator.Health{"a": coordinator.Healthy, "b": coordinator.Healthy}, r.health())
+	})
+}
+
+// An SDK closes a stream at its last event, and does not wait for the end of the body.
+func TestAnEmptyStreamCountsAlthoughItsEndIsNotRead(t *testing.T) {
+	const done = "data: [DONE]"
+	for name, tt := range map[string]struct {
+		takes time.Duration
+		want  string
+	}{"at once": {0, "ababab"}, "after the hold": {2 * time.Second, "aabab"}} {
+		virtually(t, name, func(t *testing.T) {
+			s := withSpares(t, always(streaming([]step{{text: roleEvent}, {after: tt.takes, text: done + "\n\n"}, {after: never}})))
+			s.route.Targets = s.route.Targets[:2]
+			r := s.instance()
+			for range 3 {
+				body := r.open(t.Context())
+				for lines := bufio.NewScanner(body); lines.Scan(); {
+					if lines.Text() == done {
+						break
+					}
+				}
+				require.NoError(t, body.Close())
+			}
+			assert.Equal(t, tt.want, s.tried())
+			assert.Equal(t, coordinator.Failing, r.health()["a"])
+		})
+	}
+}
+
+func TestUploadsThatCannotBeReplayedLeaveATargetThatCannotBeReached(t *testing.T) {
+	for _, err := range []error{&net.DNSError{IsNotFound: true}, &tls.CertificateVerificationError{Err: errors.New("expired")}} {
+		virtually(t, fmt.Sprintf("%T", err), func(t *testing.T) {
+			s := withSpares(t, always(breaking(err)))
+			r := s.instance()
+			r.MaxBuffer = 10
+			for range 4 {
+				req := chat(t.Context())
+				req.GetBody = nil
+				do(r, req)
+			}
+			assert.Equal(t, "aaab", s.tried())
+		})
+	}
+}
+
+// No peer may be asked about such a call, so its 403 cannot be told from a sick target's.
+func TestForbiddenCallsThatCannotMoveCostNoOtherCall(t *testing.T) {
+	virtually(t, "", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(func(_ string, req *http.Request) http.RoundTripper {
+			if req.Header.Get("Flagged") != "" {
+				return saying(403, "flagged")
+			}
+			return wholeAnswer
+		})
+		s.route.Targets[1].Rank = 1
+		r := s.instance()
+		for range 10 {
+			r.answered(paceline.WithAtMostOnce(t.Context()), "Flagged", "yes")
+		}
+		assert.Equal(t, map[string]coordinator.Health{"a": coordinator.Failing, "b": coordinator.Healthy}, r.health())
+		for range 6 { // of 2 s each, and the probe is due within 10 s
+			assert.True(t, r.answered(t.Context()))
+		}
+		assert.Equal(t, coordinator.Healthy, r.health()["a"])
+	})
+}
+
+func TestRejectingTheOptionForUsageIsNoSickness(t *testing.T) {
+	call := func(r *rig) {
+		assert.Contains(r.t, r.under(resolver.Budget{Name: "job", Tokens: 1e6}, `{"model":"m","stream":true}`).body, stopEvent)
+	}
+	picky := func(down *atomic.Bool) func(string, *http.Request) http.RoundTripper {
+		return func(target string, req *http.Request) http.RoundTripper {
+			switch body, _ := io.ReadAll(req.Body); {
+			case target != "a":
+			case down.Load():
+				return saying(401, "expired")
+			case strings.Contains(string(body), "include_usage"):
+				return saying(400, "bad")
+			}
+			return wholeAnswer
+		}
+	}
+	virtually(t, "healthy", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(picky(new(atomic.Bool)))
+		r := s.instance()
+		for range 5 {
+			call(r)
+		}
+		assert.Equal(t, "aababa", s.tried())
+		assert.Empty(t, eventsOf[resolver.TargetChanged](r))
+	})
+	virtually(t, "probed", func(t *testing.T) {
+		var down atomic.Bool
+		r := newSite(t, 2, fakellm.Config{}).serving(picky(&down)).instance()
+		down.Store(true)
+		call(r)
+		down.Store(false)
+		call(r)
+		assert.Equal(t, coordinator.Healthy, r.health()["a"])
+	})
+	virtually(t, "the call spills", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(picky(new(atomic.Bool)))
+		s.config.ProviderLimits.Overrides = []providerlimits.Override{{Provider: "a.test", RPM: 2, Burst: 1}}
+		r := s.instance()
+		call(r)
+		assert.Equal(t, "ab", s.tried())
+		for _, target := range r.status().Targets {
+			assert.Zero(t, target.LastFailure)
+		}
 	})
 }

@@ -132,6 +132,7 @@ func TestAKeyIsHiddenWhereverItIsQuoted(t *testing.T) {
 			"far into a refusal": {saying(422, strings.Repeat("x", 70_000)+key+key+key[:half]), stars + stars + key[:half] + "<nil>"},
 			"escaped":            {saying(422, escaped), strings.Repeat("*", len(escaped)) + "<nil>"},
 			"in a read's error":  {streaming([]step{{text: contentEvent}, {after: time.Second, err: errors.New("lost " + key)}}), "lost " + stars},
+			"in a web page":      {saying(200, "<p>"+key, "Content-Type", "text/html"), stars + "<nil>"},
 			"in an answer":       {saying(200, `{"choices":[{"message":{"content":"`+key+`"}}]}`), inAnswer + `"}}]}<nil>`},
 		} {
 			virtually(t, name, func(t *testing.T) {
@@ -141,6 +142,16 @@ func TestAKeyIsHiddenWhereverItIsQuoted(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestAKeyIsHiddenInTheStatusLine(t *testing.T) {
+	r := echo(t, oneTarget(host+"/v1", "", paceline.Target{URL: "http://a.test", Key: "key-of-a", Base: roundTripFunc(func(*http.Request) (*http.Response, error) {
+		return &http.Response{StatusCode: http.StatusUnauthorized, Status: "401 Unknown key key-of-a", Body: http.NoBody}, nil
+	})}))
+	resp, err := r.RoundTrip(chat(t.Context()))
+	require.NoError(t, err)
+	defer resp.Body.Close()
+	assert.Equal(t, "401 Unknown key ********", resp.Status)
 }
 
 func TestAnOverloadBehindAnEmptyItemIsRetriedWithoutARoute(t *testing.T) {

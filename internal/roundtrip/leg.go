@@ -28,7 +28,8 @@ type leg struct {
 	took      time.Duration  // the last attempt
 	rejection rejection      // of the option that asks for usage, by an earlier attempt
 	setbacks  int            // failed attempts, other than throttles that said how long to wait
-	toBlame   bool           // the last attempt is a strike if another target answers the call
+	toBlame   bool           // the last attempt is a strike if another target answers the call, or if it was slow and none does
+	resend    bool           // the last attempt asked for usage and was rejected, so the target has yet to see the caller's request
 	over      bool           // there will be no more
 }
 
@@ -42,8 +43,14 @@ func (l *leg) send(permit *engine.Permit) {
 		o.err = hideKeyInError(o.err, l.to.target.Key)
 	}
 
-	l.toBlame = o.fault == serversFault || o.fault == unclearFault || o.fault == requestsFault ||
-		o.fault == limitsFault && l.report.Throttled(permit)
+	switch o.fault {
+	case noFault, accountsFault:
+		l.toBlame = false
+	case limitsFault:
+		l.toBlame = l.report.Throttled(permit)
+	default:
+		l.toBlame = true
+	}
 	switch {
 	case o.keyRejected:
 		l.report.TakeOut(route.KeyRejected, l.failure())

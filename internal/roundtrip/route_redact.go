@@ -5,8 +5,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-
-	"github.com/paceline-go/paceline/internal/dialect"
 )
 
 // Providers quote a key in their errors, and SDKs put those in theirs. So a target's key is
@@ -54,13 +52,14 @@ func hideKeyInError(err error, key string) error {
 	return err
 }
 
-// redact hides a key in the headers and the body of an attempt's response.
+// redact hides a key in the status line, the headers and the body of an attempt's response.
 func redact(o *outcome, key string) {
 	if len(key) < minHidden {
 		return
 	}
-	always := len(key) >= minSecret || o.Kind != dialect.Success || o.Status >= http.StatusMultipleChoices
+	always := len(key) >= minSecret || o.fault != noFault || o.Status >= http.StatusMultipleChoices
 	if always {
+		o.resp.Status = hideKey(o.resp.Status, key)
 		for _, values := range o.resp.Header {
 			for i := range values {
 				values[i] = hideKey(values[i], key)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -96,7 +97,7 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 		l.to.hold = doubtfulHold
 	}
 	l.send(permit)
-	if l.withdrawOption(permit) {
+	if l.resend = l.withdrawOption(permit); l.resend {
 		return false
 	}
 
@@ -121,9 +122,10 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 }
 
 // reportLoss counts a failure after which the call cannot move, if that may be the target's.
-// An error that is not known to be the network's may have kept the request from being sent.
+// An error that is not known to be the network's does not count: the request may be malformed.
 func (r *router) reportLoss(l *leg) {
-	if o := &l.last; o.fault == serversFault || o.fault == unclearFault && o.resp != nil {
+	o := &l.last
+	if o.fault == serversFault || o.fault == unclearFault && (o.resp != nil || judge.NeverSent(o.err)) {
 		l.report.Lost(l.failure(), r.peersOf(l))
 	}
 }
@@ -131,7 +133,7 @@ func (r *router) reportLoss(l *leg) {
 // strikes returns the attempts that have not answered the call, and may count against their targets.
 func (r *router) strikes() (strikes []strike) {
 	for i := range r.legs {
-		if l := &r.legs[i]; l.toBlame || l.last.fault == callersFault {
+		if l := &r.legs[i]; l.toBlame {
 			strikes = append(strikes, strike{report: l.report, peers: r.peersOf(l), failure: l.failure(), took: l.took})
 		}
 	}

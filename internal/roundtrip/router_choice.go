@@ -38,7 +38,7 @@ func (r *router) choose(ctx context.Context) error {
 		// A target that is out gets only probes, unless the call has nowhere else to go. Even
 		// then, an error from a healthy target is better than a wait at one that loses calls.
 		lastResort := !o.Hopeless && (!anyHealthy || !healthyLeft && o.LostAt == 0)
-		o.Probing, o.Err = o.Outage != "" && !lastResort, nil
+		o.Probing, o.Err = o.Outage != "" && !lastResort && !l.resend, nil // a resend finishes its probe
 		c.Watch = append(c.Watch, o)
 		if !o.Probing || !now.Before(o.Probe) {
 			usable = append(usable, l)
@@ -74,7 +74,7 @@ func (r *router) order(legs []*leg, anyHealthy bool) {
 		return cmp.Or(
 			cmp.Compare(a.setbacks, b.setbacks), byLosses,
 			cmp.Compare(a.to.target.Rank, b.to.target.Rank), cmp.Compare(b.score, a.score),
-			cmp.Compare(a.retries.attempts, b.retries.attempts), first(x.Probing, y.Probing),
+			first(a.resend, b.resend), cmp.Compare(a.retries.attempts, b.retries.attempts), first(x.Probing, y.Probing),
 			cmp.Compare(x.Load, y.Load), cmp.Compare(x.LastUsed, y.LastUsed),
 		)
 	})
