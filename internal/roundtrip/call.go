@@ -12,7 +12,6 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/guard"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/roundtrip/body"
 	"github.com/paceline-go/paceline/internal/setting"
@@ -44,8 +43,7 @@ type call struct {
 	stopwatch  *labels.Stopwatch
 
 	fingerprint uint64 // tells the request from others, in this process only
-	guard       guard.Call
-	passedOver  int // see mostPassedOver
+	passedOver  int    // see mostPassedOver
 }
 
 // prepare finds out what the request is. It returns a router if a route takes it.

@@ -38,8 +38,8 @@ type retries struct {
 }
 
 // attempts sends the request until it is answered, or may not be sent again.
-func (c *call) attempts() (last outcome) {
-	r := retries{guard: &c.guard}
+func (c *call) attempts(g *guard.Call) (last outcome) {
+	r := retries{guard: g}
 	for {
 		c.stopwatch.Start()
 		permit, err := c.engine.Acquire(c.waitContext(), &c.ask)

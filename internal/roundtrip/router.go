@@ -9,6 +9,7 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/guard"
 	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
@@ -29,6 +30,7 @@ type router struct {
 	session string
 	legs    []leg
 
+	guard    guard.Call
 	began    time.Time
 	choice   engine.Choice
 	attempts int
@@ -36,10 +38,10 @@ type router struct {
 	kept     *leg // whose response the caller gets
 }
 
-func (r *router) run() (*http.Response, error) {
+func (r *router) run() (_ *http.Response, err error) {
 	defer r.end()
 	ctx := r.call.req.Context()
-	if err := r.call.askBreaker(r.breakerPool()); err != nil {
+	if r.guard, err = r.call.askBreaker(r.breakerPool()); err != nil {
 		return r.refuse(ctx, err)
 	}
 	defer r.tellBreaker()
@@ -92,7 +94,7 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	r.attempts++
 	r.latest = l
 
-	l.payload, l.retries.guard, l.to.hold = r.call.payload.Lend(), &r.call.guard, 0
+	l.payload, l.retries.guard, l.to.hold = r.call.payload.Lend(), &r.guard, 0
 	if l.option.InDoubt && len(r.legs) > 1 {
 		l.to.hold = doubtfulHold
 	}
@@ -220,7 +222,7 @@ func (r *router) witness(l *leg) {
 // tellBreaker reports how the call has ended. It has failed only if no target is left that
 // might have served it. If that opens the breaker, the targets are shown as failing.
 func (r *router) tellBreaker() {
-	g := &r.call.guard
+	g := &r.guard
 	defer g.End()
 	if r.kept != nil && r.kept.last.Kind == dialect.Success {
 		g.Succeed()
