@@ -29,7 +29,7 @@ import (
 const (
 	roleEvent       = `data: {"choices":[{"delta":{"role":"assistant"}}]}` + "\n\n"
 	stopEvent       = `data: {"choices":[{"delta":{},"finish_reason":"stop"}]}` + "\n\n"
-	callersPatience = 10 * time.Second // of a caller
+	callersPatience = 10 * time.Second
 )
 
 var wholeAnswer = streaming([]step{{text: roleEvent}, {after: 500 * time.Millisecond, text: contentEvent}, {after: 1500 * time.Millisecond, text: stopEvent}})
@@ -108,6 +108,8 @@ const (
 	eachProbe       // and one for each probe
 )
 
+const endlessThrottle = "endless throttle"
+
 // drawSickness returns the nth kind of sickness, with details by chance.
 func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper, costs loss) {
 	oneOf := func(statuses ...int) int { return statuses[dice.IntN(len(statuses))] }
@@ -119,7 +121,7 @@ func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper
 	}{
 		{"lost deployment", saying(oneOf(401, 402, 403, 404, 405, 410, 413), `{"error":{"code":"Unheard"}}`), noCall},
 		{"server error", saying(500+dice.IntN(100), "down"), noCall},
-		{"endless throttle", saying(429, throttle), noCall},
+		{endlessThrottle, saying(429, throttle), noCall},
 		{"network", breaking([]error{errReset, &net.DNSError{IsNotFound: true}, errors.New("no token")}[dice.IntN(3)]), noCall},
 		{"empty", saying(oneOf(200, 204), []string{"", "{}", `{"choices":[]}`, `{"id":"1","cho`}[dice.IntN(4)]), noCall},
 		{"web page", saying(200, "<html>Back soon</html>", "Content-Type", "text/html"), noCall},
@@ -154,11 +156,16 @@ func TestASickTargetIsLeftAndComesBack(t *testing.T) {
 				}
 			}
 			falls := time.Now().Add(time.Duration(dice.IntN(30_000)) * time.Millisecond)
-			heals := falls.Add(lasts)
+			heals, counts := falls.Add(lasts), falls
+			if name == endlessThrottle {
+				counts = falls.Add(time.Minute) // until then it is no strike, and the pool's random backoff spaces the requests
+			}
 			var wasted, back, lost atomic.Int64
 			s.serving(func(target string, _ *http.Request) http.RoundTripper {
 				switch now := time.Now(); {
 				case target != s.route.Targets[sick].Name, now.Before(falls):
+				case now.Before(counts):
+					return sickness
 				case now.Before(heals):
 					wasted.Add(1)
 					return sickness
