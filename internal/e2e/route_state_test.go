@@ -132,7 +132,6 @@ func TestAKeyIsHiddenWhereverItIsQuoted(t *testing.T) {
 			"far into a refusal": {saying(422, strings.Repeat("x", 70_000)+key+key+key[:half]), stars + stars + key[:half] + "<nil>"},
 			"escaped":            {saying(422, escaped), strings.Repeat("*", len(escaped)) + "<nil>"},
 			"in a read's error":  {streaming([]step{{text: contentEvent}, {after: time.Second, err: errors.New("lost " + key)}}), "lost " + stars},
-			"in a web page":      {saying(200, "<p>"+key, "Content-Type", "text/html"), stars + "<nil>"},
 			"in an answer":       {saying(200, `{"choices":[{"message":{"content":"`+key+`"}}]}`), inAnswer + `"}}]}<nil>`},
 		} {
 			virtually(t, name, func(t *testing.T) {

@@ -5,6 +5,8 @@ import (
 	"io"
 	"net/http"
 	"strings"
+
+	"github.com/paceline-go/paceline/internal/dialect"
 )
 
 // Providers quote a key in their errors, and SDKs put those in theirs. So a target's key is
@@ -57,7 +59,7 @@ func redact(o *outcome, key string) {
 	if len(key) < minHidden {
 		return
 	}
-	always := len(key) >= minSecret || o.fault != noFault || o.Status >= http.StatusMultipleChoices
+	always := len(key) >= minSecret || o.Kind != dialect.Success || o.Status >= http.StatusMultipleChoices
 	if always {
 		o.resp.Status = hideKey(o.resp.Status, key)
 		for _, values := range o.resp.Header {
