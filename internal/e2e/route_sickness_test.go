@@ -1,7 +1,9 @@
 package e2e_test
 
 import (
+	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -20,13 +22,14 @@ import (
 	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 )
 
 const (
 	roleEvent       = `data: {"choices":[{"delta":{"role":"assistant"}}]}` + "\n\n"
 	stopEvent       = `data: {"choices":[{"delta":{},"finish_reason":"stop"}]}` + "\n\n"
-	callersPatience = 10 * time.Second // of a caller
+	callersPatience = 10 * time.Second
 )
 
 var wholeAnswer = streaming([]step{{text: roleEvent}, {after: 500 * time.Millisecond, text: contentEvent}, {after: 1500 * time.Millisecond, text: stopEvent}})
@@ -105,6 +108,8 @@ const (
 	eachProbe       // and one for each probe
 )
 
+const endlessThrottle = "endless throttle"
+
 // drawSickness returns the nth kind of sickness, with details by chance.
 func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper, costs loss) {
 	oneOf := func(statuses ...int) int { return statuses[dice.IntN(len(statuses))] }
@@ -116,7 +121,7 @@ func drawSickness(n int, dice *rand.Rand) (name string, server http.RoundTripper
 	}{
 		{"lost deployment", saying(oneOf(401, 402, 403, 404, 405, 410, 413), `{"error":{"code":"Unheard"}}`), noCall},
 		{"server error", saying(500+dice.IntN(100), "down"), noCall},
-		{"endless throttle", saying(429, throttle), noCall},
+		{endlessThrottle, saying(429, throttle), noCall},
 		{"network", breaking([]error{errReset, &net.DNSError{IsNotFound: true}, errors.New("no token")}[dice.IntN(3)]), noCall},
 		{"empty", saying(oneOf(200, 204), []string{"", "{}", `{"choices":[]}`, `{"id":"1","cho`}[dice.IntN(4)]), noCall},
 		{"web page", saying(200, "<html>Back soon</html>", "Content-Type", "text/html"), noCall},
@@ -151,11 +156,16 @@ func TestASickTargetIsLeftAndComesBack(t *testing.T) {
 				}
 			}
 			falls := time.Now().Add(time.Duration(dice.IntN(30_000)) * time.Millisecond)
-			heals := falls.Add(lasts)
+			heals, counts := falls.Add(lasts), falls
+			if name == endlessThrottle {
+				counts = falls.Add(time.Minute) // until then it is no strike, and the pool's random backoff spaces the requests
+			}
 			var wasted, back, lost atomic.Int64
 			s.serving(func(target string, _ *http.Request) http.RoundTripper {
 				switch now := time.Now(); {
 				case target != s.route.Targets[sick].Name, now.Before(falls):
+				case now.Before(counts):
+					return sickness
 				case now.Before(heals):
 					wasted.Add(1)
 					return sickness
@@ -354,5 +364,115 @@ func TestARouteThatIsDownOpensOneBreaker(t *testing.T) {
 			assert.True(t, r.answered(t.Context()))
 		}
 		assert.Equal(t, map[string]coordinator.Health{"a": coordinator.Healthy, "b": coordinator.Healthy}, r.health())
+	})
+}
+
+// An SDK closes a stream at its last event, and does not wait for the end of the body.
+func TestAnEmptyStreamCountsAlthoughItsEndIsNotRead(t *testing.T) {
+	const done = "data: [DONE]"
+	for name, tt := range map[string]struct {
+		takes time.Duration
+		want  string
+	}{"at once": {0, "ababab"}, "after the hold": {2 * time.Second, "aabab"}} {
+		virtually(t, name, func(t *testing.T) {
+			s := withSpares(t, always(streaming([]step{{text: roleEvent}, {after: tt.takes, text: done + "\n\n"}, {after: never}})))
+			s.route.Targets = s.route.Targets[:2]
+			r := s.instance()
+			for range 3 {
+				body := r.open(t.Context())
+				for lines := bufio.NewScanner(body); lines.Scan(); {
+					if lines.Text() == done {
+						break
+					}
+				}
+				require.NoError(t, body.Close())
+			}
+			assert.Equal(t, tt.want, s.tried())
+			assert.Equal(t, coordinator.Failing, r.health()["a"])
+		})
+	}
+}
+
+func TestUploadsThatCannotBeReplayedLeaveATargetThatCannotBeReached(t *testing.T) {
+	for _, err := range []error{&net.DNSError{IsNotFound: true}, &tls.CertificateVerificationError{Err: errors.New("expired")}} {
+		virtually(t, fmt.Sprintf("%T", err), func(t *testing.T) {
+			s := withSpares(t, always(breaking(err)))
+			r := s.instance()
+			r.MaxBuffer = 10
+			for range 4 {
+				req := chat(t.Context())
+				req.GetBody = nil
+				do(r, req)
+			}
+			assert.Equal(t, "aaab", s.tried())
+		})
+	}
+}
+
+// No peer may be asked about such a call, so its 403 cannot be told from a sick target's.
+func TestForbiddenCallsThatCannotMoveCostNoOtherCall(t *testing.T) {
+	virtually(t, "", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(func(_ string, req *http.Request) http.RoundTripper {
+			if req.Header.Get("Flagged") != "" {
+				return saying(403, "flagged")
+			}
+			return wholeAnswer
+		})
+		s.route.Targets[1].Rank = 1
+		r := s.instance()
+		for range 10 {
+			r.answered(paceline.WithAtMostOnce(t.Context()), "Flagged", "yes")
+		}
+		assert.Equal(t, map[string]coordinator.Health{"a": coordinator.Failing, "b": coordinator.Healthy}, r.health())
+		for range 6 { // of 2 s each, and the probe is due within 10 s
+			assert.True(t, r.answered(t.Context()))
+		}
+		assert.Equal(t, coordinator.Healthy, r.health()["a"])
+	})
+}
+
+func TestRejectingTheOptionForUsageIsNoSickness(t *testing.T) {
+	call := func(r *rig) {
+		assert.Contains(r.t, r.under(resolver.Budget{Name: "job", Tokens: 1e6}, `{"model":"m","stream":true}`).body, stopEvent)
+	}
+	picky := func(down *atomic.Bool) func(string, *http.Request) http.RoundTripper {
+		return func(target string, req *http.Request) http.RoundTripper {
+			switch body, _ := io.ReadAll(req.Body); {
+			case target != "a":
+			case down.Load():
+				return saying(401, "expired")
+			case strings.Contains(string(body), "include_usage"):
+				return saying(400, "bad")
+			}
+			return wholeAnswer
+		}
+	}
+	virtually(t, "healthy", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(picky(new(atomic.Bool)))
+		r := s.instance()
+		for range 5 {
+			call(r)
+		}
+		assert.Equal(t, "aababa", s.tried())
+		assert.Empty(t, eventsOf[resolver.TargetChanged](r))
+	})
+	virtually(t, "probed", func(t *testing.T) {
+		var down atomic.Bool
+		r := newSite(t, 2, fakellm.Config{}).serving(picky(&down)).instance()
+		down.Store(true)
+		call(r)
+		down.Store(false)
+		call(r)
+		assert.Equal(t, coordinator.Healthy, r.health()["a"])
+	})
+	virtually(t, "the call spills", func(t *testing.T) {
+		s := newSite(t, 2, fakellm.Config{}).serving(picky(new(atomic.Bool)))
+		s.config.ProviderLimits.Overrides = []providerlimits.Override{{Provider: "a.test", RPM: 2, Burst: 1}}
+		r := s.instance()
+		call(r)
+		assert.Equal(t, "ab", s.tried())
+		for _, target := range r.status().Targets {
+			assert.Zero(t, target.LastFailure)
+		}
 	})
 }

@@ -143,6 +143,16 @@ func TestAKeyIsHiddenWhereverItIsQuoted(t *testing.T) {
 	}
 }
 
+func TestAKeyIsHiddenInTheStatusLine(t *testing.T) {
+	r := echo(t, oneTarget(host+"/v1", "", paceline.Target{URL: "http://a.test", Key: "key-of-a", Base: roundTripFunc(func(*http.Request) (*http.Response, error) {
+		return &http.Response{StatusCode: http.StatusUnauthorized, Status: "401 Unknown key key-of-a", Body: http.NoBody}, nil
+	})}))
+	resp, err := r.RoundTrip(chat(t.Context()))
+	require.NoError(t, err)
+	defer resp.Body.Close()
+	assert.Equal(t, "401 Unknown key ********", resp.Status)
+}
+
 func TestAnOverloadBehindAnEmptyItemIsRetriedWithoutARoute(t *testing.T) {
 	virtually(t, "", func(t *testing.T) {
 		const emptyBlock = `data: {"type":"content_block_start","content_block":{"type":"text","text":""}}` + "\n\n"

@@ -9,6 +9,8 @@ import (
 
 	"github.com/paceline-go/paceline/internal/dialect"
 	"github.com/paceline-go/paceline/internal/engine"
+	"github.com/paceline-go/paceline/internal/guard"
+	"github.com/paceline-go/paceline/internal/judge"
 	"github.com/paceline-go/paceline/internal/route"
 	"github.com/paceline-go/paceline/internal/store"
 )
@@ -28,6 +30,7 @@ type router struct {
 	session string
 	legs    []leg
 
+	guard    guard.Call
 	began    time.Time
 	choice   engine.Choice
 	attempts int
@@ -35,10 +38,10 @@ type router struct {
 	kept     *leg // whose response the caller gets
 }
 
-func (r *router) run() (*http.Response, error) {
+func (r *router) run() (_ *http.Response, err error) {
 	defer r.end()
 	ctx := r.call.req.Context()
-	if err := r.call.askBreaker(r.breakerPool()); err != nil {
+	if r.guard, err = r.call.askBreaker(r.breakerPool()); err != nil {
 		return r.refuse(ctx, err)
 	}
 	defer r.tellBreaker()
@@ -91,12 +94,12 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 	r.attempts++
 	r.latest = l
 
-	l.payload, l.retries.guard, l.to.hold = r.call.payload.Lend(), &r.call.guard, 0
+	l.payload, l.retries.guard, l.to.hold = r.call.payload.Lend(), &r.guard, 0
 	if l.option.InDoubt && len(r.legs) > 1 {
 		l.to.hold = doubtfulHold
 	}
 	l.send(permit)
-	if l.withdrawOption(permit) {
+	if l.resend = l.withdrawOption(permit); l.resend {
 		return false
 	}
 
@@ -121,9 +124,10 @@ func (r *router) attempt(l *leg, permit *engine.Permit) (done bool) {
 }
 
 // reportLoss counts a failure after which the call cannot move, if that may be the target's.
-// An error that is not known to be the network's may have kept the request from being sent.
+// An error that is not known to be the network's does not count: the request may be malformed.
 func (r *router) reportLoss(l *leg) {
-	if o := &l.last; o.fault == serversFault || o.fault == unclearFault && o.resp != nil {
+	o := &l.last
+	if o.fault == serversFault || o.fault == unclearFault && (o.resp != nil || judge.NeverSent(o.err)) {
 		l.report.Lost(l.failure(), r.peersOf(l))
 	}
 }
@@ -131,7 +135,7 @@ func (r *router) reportLoss(l *leg) {
 // strikes returns the attempts that have not answered the call, and may count against their targets.
 func (r *router) strikes() (strikes []strike) {
 	for i := range r.legs {
-		if l := &r.legs[i]; l.toBlame || l.last.fault == callersFault {
+		if l := &r.legs[i]; l.toBlame {
 			strikes = append(strikes, strike{report: l.report, peers: r.peersOf(l), failure: l.failure(), took: l.took})
 		}
 	}
@@ -218,7 +222,7 @@ func (r *router) witness(l *leg) {
 // tellBreaker reports how the call has ended. It has failed only if no target is left that
 // might have served it. If that opens the breaker, the targets are shown as failing.
 func (r *router) tellBreaker() {
-	g := &r.call.guard
+	g := &r.guard
 	defer g.End()
 	if r.kept != nil && r.kept.last.Kind == dialect.Success {
 		g.Succeed()
