@@ -328,3 +328,12 @@ func TestRunSaysIfTheProgramTriedTLS(t *testing.T) {
 	require.Error(t, p.Run())
 	assert.Regexp(t, `paceline: the program tried TLS .* --providers\npaceline: 1 call`, p.stderr.String())
 }
+
+func TestRunFindsAProgramByARelativePath(t *testing.T) {
+	useProvider(t)
+	t.Chdir(t.TempDir())
+	t.Setenv("PATH", "bin:"+os.Getenv("PATH"))
+	require.NoError(t, os.Mkdir("bin", 0o700))
+	require.NoError(t, os.WriteFile("bin/agent", []byte("exit 5\n"), 0o700))
+	assert.EqualError(t, newProgram(t, "run", "agent").Run(), "exit status 5")
+}

@@ -90,6 +90,9 @@ func Run(command, environment []string, signals <-chan os.Signal) (Exit, error) 
 
 func start(command, environment []string) (*exec.Cmd, error) {
 	cmd := exec.CommandContext(context.Background(), command[0], command[1:]...)
+	if errors.Is(cmd.Err, exec.ErrDot) && runtime.GOOS != "windows" {
+		cmd.Err = nil // a shell follows a relative entry of PATH, such as node_modules/.bin
+	}
 	cmd.Env, cmd.SysProcAttr = environment, diesWithParent()
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	return cmd, cmd.Start()
