@@ -29,9 +29,10 @@ const (
 // keeps a witness: an idle shell in the same group, which dies only of a signal to the group.
 type relay struct {
 	witness *witness // nil if there is no shell
+	dead    *witness // the last one, until the signal that it died of has come here too
 }
 
-func newRelay() *relay { return &relay{newWitness()} }
+func newRelay() *relay { return &relay{witness: newWitness()} }
 
 func (r *relay) close() {
 	if r.witness != nil {
@@ -50,13 +51,15 @@ func (r *relay) missedBy(program *os.Process, first os.Signal, more <-chan os.Si
 	if r.witness == nil {
 		return slices.DeleteFunc(batch, fromTerminal)
 	}
-	if r.witness.answers() {
-		return batch
+	if !r.witness.answers() {
+		r.dead, r.witness = r.witness, newWitness()
+		r.dead.close()
 	}
-	old := r.witness
-	r.witness = newWitness()
-	old.close()
-	return slices.DeleteFunc(batch, old.justDiedOf)
+	if r.dead != nil && slices.ContainsFunc(batch, r.dead.justDiedOf) {
+		batch = slices.DeleteFunc(batch, r.dead.justDiedOf)
+		r.dead = nil
+	}
+	return batch
 }
 
 // fromTerminal guesses whether a signal is a key's.
