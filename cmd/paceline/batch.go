@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/paceline-go/paceline/cmd/paceline/internal/batch"
 	"github.com/paceline-go/paceline/internal/engine"
 	"github.com/paceline-go/paceline/internal/env"
+	"github.com/paceline-go/paceline/internal/handoff"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
@@ -88,6 +90,8 @@ func (o *batchOptions) define(flags *flag.FlagSet) {
 
 func (o *batchOptions) run(ctx context.Context, c console, operands []string) error {
 	switch {
+	case slices.Contains(operands, "-"):
+		return usagef("IN and OUT must be files, since a batch reads them again to resume")
 	case o.wait < 0:
 		return usagef("--wait is %v; want 0 or more", o.wait)
 	case o.reserve > 0 && o.priority > resolver.PriorityLow:
@@ -144,6 +148,11 @@ func (j *batchJob) run(ctx context.Context, c console, output string) error {
 		return err
 	}
 	j.announce(out)
+	for _, endpoint := range j.endpoints {
+		if handoff.IsRun(endpoint.URL) {
+			j.view.leaveCountingToRun()
+		}
+	}
 
 	base := newBase()
 	defer base.CloseIdleConnections()
@@ -183,7 +192,7 @@ func (j *batchJob) send(ctx context.Context, runner *batch.Runner, out *batch.Ou
 
 // drainOnSignal drains the runner when ctx ends. It returns at the next signal after that, or
 // when running ends.
-func (j *batchJob) drainOnSignal(ctx, running context.Context, runner *batch.Runner, signals chan os.Signal) {
+func (j *batchJob) drainOnSignal(ctx, running context.Context, runner *batch.Runner, signals <-chan os.Signal) {
 	select {
 	case <-ctx.Done():
 		runner.Drain()

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -43,6 +44,9 @@ var headersOf = map[batch.Vendor]sdkHeaders{
 	},
 }
 
+// headerLine matches a header that net/http will send.
+var headerLine = regexp.MustCompile(`^([\w.-]+)\s*:\s*([\t\P{Cc}]*)$`)
+
 func getenv(name string) string { return env.Clean(os.Getenv(name)) }
 
 // key returns the variable that holds the key, or the first and false if none is set.
@@ -71,10 +75,10 @@ func (h sdkHeaders) read() (http.Header, error) {
 		}
 	}
 	for line := range strings.Lines(getenv(h.custom)) {
-		name, value, ok := strings.Cut(line, ":")
-		if ok {
-			header.Set(strings.TrimSpace(name), strings.TrimSpace(value))
-		} else if strings.TrimSpace(line) != "" {
+		line = strings.TrimSpace(line)
+		if parts := headerLine.FindStringSubmatch(line); parts != nil {
+			header.Set(parts[1], parts[2])
+		} else if line != "" {
 			return nil, fmt.Errorf(`%s must have a "Name: value" on each line`, h.custom) // it may hold a key
 		}
 	}
@@ -112,15 +116,11 @@ func batchBaseURL(vendor batch.Vendor) (*url.URL, error) {
 	if text := getenv(sdk.variable); text != "" {
 		return parseBaseURL(sdk.variable, text)
 	}
-	others := sdk.older
+	sdk.overrules = slices.Concat(sdk.older, sdk.overrules) // a batch reads none of them
 	if vendor == batch.Gemini {
-		others = slices.Concat(others, []string{"GOOGLE_GENAI_USE_VERTEXAI", "GOOGLE_GENAI_USE_ENTERPRISE"})
+		sdk.overrules = append(sdk.overrules, "GOOGLE_GENAI_USE_VERTEXAI", "GOOGLE_GENAI_USE_ENTERPRISE")
 	}
-	setting := sdk.overruledSetting(nil)
-	if i := slices.IndexFunc(others, func(name string) bool { return sdk.leadsElsewhere(os.Getenv(name)) }); i >= 0 {
-		setting = others[i]
-	}
-	if setting != "" {
+	if setting := sdk.overruledSetting(nil); setting != "" {
 		return nil, fmt.Errorf("%s is not set, but %s is, so it is not clear which host your key is for\nset %[1]s to that host's URL, or to %[3]s", sdk.variable, setting, sdk.byDefault)
 	}
 	return url.Parse(sdk.byDefault)

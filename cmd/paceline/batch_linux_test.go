@@ -30,8 +30,11 @@ type echoServer struct {
 	received atomic.Int64
 
 	mu       sync.Mutex
-	answered map[string]bool // the prompts that must not come again
+	process  string          // the header X-Process of the latest; a killed one's requests may come late
+	answered map[string]bool // the prompts that it must not send again
 	repeated []string
+	killAt   int64 // the request at which kill is called
+	kill     func()
 }
 
 func (s *echoServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -41,11 +44,13 @@ func (s *echoServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	prompt := gjson.GetBytes(body, "messages.0.content")
 	s.mu.Lock()
-	if s.answered[prompt.Str] {
+	if s.answered[prompt.Str] && r.Header.Get("X-Process") == s.process {
 		s.repeated = append(s.repeated, prompt.Str)
 	}
+	if s.received.Add(1) == s.killAt {
+		s.kill()
+	}
 	s.mu.Unlock()
-	s.received.Add(1)
 
 	time.Sleep(s.latency)
 	if s.gate != nil {
@@ -64,17 +69,23 @@ func (s *echoServer) awaitRequests(tb testing.TB, n int64) {
 	require.Eventually(tb, func() bool { return s.received.Load() >= n }, patience, time.Millisecond)
 }
 
-// expectNoRepeatOf has the server note any request that a whole line of an output answers.
-func (s *echoServer) expectNoRepeatOf(tb testing.TB, name string) {
+// resume starts a batch, and has the server note any request that a whole line of the output
+// answers. Unless killAfter is 0, the server kills the batch at that request, and so no later
+// on a busy machine.
+func (s *echoServer) resume(tb testing.TB, killAfter int64) *program {
 	tb.Helper()
-	text, err := os.ReadFile(name)
-	require.NoError(tb, err)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	text, _ := os.ReadFile("out.jsonl") // there is none at first
 	s.answered = make(map[string]bool)
 	for line := range bytes.Lines(text) {
 		s.answered[gjson.GetBytes(line, "custom_id").Str] = gjson.ValidBytes(line)
 	}
+	s.process += "i"
+	tb.Setenv("OPENAI_CUSTOM_HEADERS", "X-Process: "+s.process)
+	p := startBatch(tb)
+	s.killAt, s.kill = s.received.Load()+killAfter, func() { assert.NoError(tb, p.Process.Kill()) }
+	return p
 }
 
 func startBatch(tb testing.TB) *program {
@@ -111,14 +122,10 @@ func killRepeatedly(tb testing.TB, lines int) (again int) {
 
 	dice := rand.New(rand.NewPCG(20, 20))
 	for range kills {
-		killAt := server.received.Load() + 1 + dice.Int64N(int64(lines/kills/2))
-		p := startBatch(tb)
-		server.awaitRequests(tb, killAt)
-		require.NoError(tb, p.Process.Kill())
-		require.Equal(tb, -1, p.exitCode(), p.stderr.String())
-		server.expectNoRepeatOf(tb, "out.jsonl")
+		p := server.resume(tb, 1+dice.Int64N(int64(lines/kills/2)))
+		require.Equal(tb, -1, p.exitCode(), &p.stderr)
 	}
-	p := startBatch(tb)
+	p := server.resume(tb, 0)
 	require.Equal(tb, exitOK, p.exitCode(), p.stderr.String())
 	requireEchoes(tb, lines)
 	server.mu.Lock()
@@ -145,8 +152,6 @@ func TestBatchDrainsOnASignal(t *testing.T) {
 	for _, sig := range []os.Signal{os.Interrupt, syscall.SIGTERM} {
 		p, server := holdCalls(t)
 		require.NoError(t, p.Process.Signal(sig))
-		time.Sleep(time.Millisecond)
-		require.NoError(t, p.Process.Signal(sig)) // as timeout does
 		p.stderr.await(t, "Stopping after 3 calls in flight.")
 		close(server.gate)
 		assert.Equal(t, exitFailure, p.exitCode())
@@ -197,6 +202,35 @@ func TestBatchDrawsABarOnATerminal(t *testing.T) {
 	assert.Equal(t, exitOK, p.exitCode())
 	term.shown.await(t, "\x1b[3A\r\x1b[Jout.jsonl answers 10 of 10 requests.")
 	requireEchoes(t, 10)
+}
+
+func TestBatchUnderARunSaysWhatItDrains(t *testing.T) {
+	server := &echoServer{gate: make(chan struct{})}
+	useBatchServer(t, server)
+	writeRequests(t, 2, 0)
+	p := newProgram(t, words(t, "run -- paceline batch in.jsonl out.jsonl")...)
+	require.NoError(t, p.Start())
+	server.awaitRequests(t, 2)
+	require.NoError(t, p.Process.Signal(syscall.SIGTERM))
+	p.stderr.await(t, "Stopping after 2 calls in flight.")
+	close(server.gate)
+	assert.Equal(t, exitOK, p.exitCode())
+	assert.Contains(t, p.stdout.String(), "tokens counted by the run")
+}
+
+func TestBatchStopsForTheBudgetOfARun(t *testing.T) {
+	for model, want := range map[string]string{
+		"m":     `m stopped: .*budget "run \d+" has spent .*\n.*raise the budget`,
+		"other": `m stopped: .*\n.*needs each model's price`,
+	} {
+		url := useBatchServer(t, fakellm.New(fakellm.Config{}))
+		useBatchLimits(t, fmt.Sprintf(`{"prices": {%q: {%q: {"input": 0, "output": 1000}}}}`, strings.TrimPrefix(url, "http://"), model))
+		writeRequests(t, 5, 0) // a cent each
+		p := newProgram(t, words(t, "run --budget 0.02 -- paceline batch in.jsonl out.jsonl")...)
+		require.Error(t, p.Run())
+		assert.Regexp(t, want, p.stderr.String())
+		assert.NoFileExists(t, "out.failed.jsonl")
+	}
 }
 
 // BenchmarkBatchKills fails if an id is missing or doubled.

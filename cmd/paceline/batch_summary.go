@@ -96,7 +96,7 @@ func (j *batchJob) adviceOn(stop batch.Stop) string {
 	case stop.Reason == batch.KeyRejected:
 		key, _ := headersOf[g.Vendor].key()
 		return "the provider wants a valid key; put one in " + key.variable
-	case stop.Reason == batch.BudgetSpent && j.options.dollars > 0:
+	case stop.Reason == batch.BudgetSpent && j.options.dollars > 0 && len(j.engine.Policy.Budgets) == 0:
 		return "--budget is for one run, so the next may spend as much again"
 	case stop.Reason == batch.BudgetSpent:
 		return "raise the budget, or wait until it renews"

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -169,6 +171,11 @@ func TestBatchDoesNotGuessAKeysHost(t *testing.T) {
 			t.Setenv(variable, "")
 			_, err = batchBaseURL(c.vendor)
 			assert.ErrorContains(t, err, variable+" is not set, but "+c.name+" is")
+
+			t.Setenv(c.name, "")
+			writeBatchFile(t, ".env", c.name+"="+c.value)
+			_, err = batchBaseURL(c.vendor)
+			assert.ErrorContains(t, err, variable+" is not set, but "+c.name+" in ")
 		})
 	}
 }
@@ -185,6 +192,26 @@ func TestBatchNeedsAKeyForAVendorsOwnHost(t *testing.T) {
 	assert.EqualError(t, job.requireKeys(), "the requests for flash go to generativelanguage.googleapis.com, and GOOGLE_API_KEY is not set")
 	t.Setenv("GEMINI_API_KEY", "key")
 	assert.NoError(t, job.requireKeys())
+}
+
+func TestBatchSignsInWithTheUserOfABaseURL(t *testing.T) {
+	provider := newHeaderLog()
+	url := useBatchServer(t, provider)
+	t.Setenv("OPENAI_BASE_URL", strings.Replace(url, "//", "//me:pw@", 1)+"/v1")
+	writeRequests(t, 1, 0)
+	_, stderr, code := runBatch()
+	require.Equal(t, exitOK, code, stderr)
+	assert.Equal(t, []string{"Basic bWU6cHc="}, provider.get("/v1/chat/completions", "Authorization"))
+}
+
+func TestBatchDoesNotQuoteBadCustomHeaders(t *testing.T) {
+	useBatchServer(t, http.NotFoundHandler())
+	writeRequests(t, 1, 0)
+	for _, text := range []string{"secret", "Bearer secret: x", `{"a": "secret"}`, "A: secret\x1b."} {
+		t.Setenv("OPENAI_CUSTOM_HEADERS", text)
+		_, stderr, _ := runBatch()
+		assert.Equal(t, `paceline: OPENAI_CUSTOM_HEADERS must have a "Name: value" on each line`+"\n", stderr)
+	}
 }
 
 func TestBatchFollowsNoRedirect(t *testing.T) {
@@ -220,6 +247,9 @@ func TestBatchChecksEverythingFirst(t *testing.T) {
 		assert.Equal(t, exitUsage, code, flags)
 		assert.Contains(t, stderr, want, flags)
 	}
+	_, stderr, code = cli("batch", "in.jsonl", "-")
+	assert.Equal(t, exitUsage, code)
+	assert.Contains(t, stderr, "must be files")
 }
 
 func TestBatchSumsUpFailures(t *testing.T) {
@@ -267,6 +297,11 @@ func TestBatchBudgetIsForOneRun(t *testing.T) {
 	stdout, stderr, code = runBatch("--budget", "0.10")
 	assert.Equal(t, exitOK, code, stderr)
 	assert.Contains(t, stdout, "This run: 5 answers")
+
+	t.Setenv("PI_BUDGET_NAME", "evals")
+	t.Setenv("PI_BUDGET_DOLLARS", "0.01")
+	_, stderr, _ = cli("batch", "--budget", "0.10", "in.jsonl", "other.jsonl")
+	assert.Regexp(t, `budget "evals" has spent .*\n.*raise the budget`, stderr)
 }
 
 func TestBatchRetriesACallThatHangs(t *testing.T) {
@@ -347,6 +382,20 @@ func TestBatchTakesRoutes(t *testing.T) {
 	assert.Equal(t, []string{"Bearer east-key"}, target.get("/v1/chat/completions", "Authorization"))
 	assert.Equal(t, 10, target.Stats().Accepted)
 	assert.Zero(t, own.Stats())
+}
+
+func TestBatchTakesAnEchoOfASignalForTheSameOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		job, signals := batchJob{view: newBatchView(io.Discard)}, make(chan os.Signal, 1)
+		interrupted, interrupt := context.WithCancel(t.Context())
+		interrupt()
+		for _, after := range []time.Duration{signalEcho - 1, signalEcho + 1} {
+			time.AfterFunc(after, func() { signals <- os.Interrupt })
+		}
+		began := time.Now()
+		job.drainOnSignal(interrupted, t.Context(), new(batch.Runner), signals)
+		assert.Equal(t, signalEcho+1, time.Since(began))
+	})
 }
 
 func TestBatchProgress(t *testing.T) {

@@ -43,10 +43,13 @@ type batchUsage struct {
 	tokens           int
 	money            int64 // as in package spend, since a sum of floats would drift
 	priced, unpriced int   // calls
+	byRun            bool  // a "paceline run" around the batch counts them
 }
 
 func (u batchUsage) String() string {
 	switch {
+	case u.byRun:
+		return "tokens counted by the run"
 	case u.priced == 0:
 		return screen.Count(u.tokens, "token")
 	case u.unpriced > 0:
@@ -86,6 +89,12 @@ func (v *batchView) observe(event resolver.Event) {
 	case resolver.Retrying:
 		v.retrying, v.retryAt = e.String(), time.Now().Add(e.Delay)
 	}
+}
+
+func (v *batchView) leaveCountingToRun() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.usage.byRun = true
 }
 
 func (v *batchView) used() batchUsage {

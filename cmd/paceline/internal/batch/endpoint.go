@@ -44,5 +44,9 @@ func (e Endpoint) NewRequest(ctx context.Context, r *Request) (*http.Request, er
 		return nil, fmt.Errorf("the base URL for %v is not valid", r.Vendor) // err would quote it, with any password
 	}
 	req.Header = e.Header.Clone()
+	if user := e.URL.User; user != nil && req.Header.Get("Authorization") == "" { // as an http.Client would
+		password, _ := user.Password()
+		req.SetBasicAuth(user.Username(), password)
+	}
 	return req, nil
 }

@@ -74,6 +74,9 @@ func (o *outcome) errorObject() gjson.Result {
 	return gjson.Result{}
 }
 
+// budgetRefusals are the codes with which a "paceline run" or proxy refuses a call for a budget.
+var budgetRefusals = map[string]kind{"budget_spent": budgetSpent, "no_price": noPrice, "not_metered": noPrice}
+
 // outcomeOfResponse reads and judges a response.
 func outcomeOfResponse(req *http.Request, resp *http.Response) outcome {
 	text, err := io.ReadAll(io.LimitReader(resp.Body, MaxLine+1))
@@ -93,7 +96,11 @@ func outcomeOfResponse(req *http.Request, resp *http.Response) outcome {
 	text = withoutKeys(text, req.Header)
 	o.setBody(text)
 	o.cause = strings.TrimSpace(fmt.Sprint("HTTP ", o.status, " ", dialect.ErrorCode(resp.Header, text[:min(len(text), judge.MaxBody)])))
+	detail := o.errorObject()
+	refusal, byBudget := budgetRefusals[detail.Get("code").Str]
 	switch {
+	case byBudget && detail.Get("type").Str == "paceline_error":
+		o.kind, o.cause = refusal, strings.TrimPrefix(detail.Get("message").Str, "paceline: ")
 	case !succeeded:
 		o.judge(req, o.status, resp.Header, text)
 	case o.body != nil:

@@ -49,7 +49,7 @@ type Stop struct {
 // A Status says how far a run has come.
 type Status struct {
 	Answered, Failed  int // in this run
-	InFlight, Waiting int
+	InFlight, Waiting int // a call that has gone to a "paceline run" is both
 
 	Failures []Failure // the commonest first
 	Stops    []Stop
@@ -173,7 +173,11 @@ func (l *lane) addTo(s *Status) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s.Waiting += l.waiting
-	s.InFlight += len(l.open) - l.waiting
+	for c := range l.open {
+		if c.inFlight {
+			s.InFlight++
+		}
+	}
 	if l.stop != nil && l.health.left > 0 {
 		s.Stops = append(s.Stops, *l.stop)
 	}
