@@ -204,6 +204,17 @@ func TestBatchDrawsABarOnATerminal(t *testing.T) {
 	requireEchoes(t, 10)
 }
 
+func TestBatchDrawsNoBarOverAnotherJob(t *testing.T) {
+	useBatchServer(t, &echoServer{latency: 2 * redrawEvery})
+	writeRequests(t, 1, 0)
+	self, err := os.Executable()
+	require.NoError(t, err)
+	p, term := startInTerminal(t, "run", "--", "sh", "-c", `exec 2>&1; set -m; "$0" batch in.jsonl out.jsonl & wait $!`, self)
+	term.shown.await(t, "out.jsonl answers 1 of 1")
+	assert.NotContains(t, term.shown.String(), "\x1b[K")
+	assert.Equal(t, exitOK, p.exitCode())
+}
+
 func TestBatchUnderARunSaysWhatItDrains(t *testing.T) {
 	server := &echoServer{gate: make(chan struct{})}
 	useBatchServer(t, server)

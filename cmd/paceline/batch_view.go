@@ -17,7 +17,7 @@ import (
 const (
 	redrawEvery = 200 * time.Millisecond
 
-	// Off a terminal, the gap between lines of progress doubles from the first to the longest.
+	// Without a bar, the gap between lines of progress doubles from the first to the longest.
 	firstLineAfter = 5 * time.Second
 	longestLineGap = time.Minute
 
@@ -143,17 +143,24 @@ func (v *batchView) follow(ctx context.Context, in *batch.Input, runner *batch.R
 			perMinute: speed.measure(now, status.Answered+status.Failed),
 			usage:     v.used(), activity: v.activity(&status, now),
 		}
-		switch {
-		case v.screen.Live:
-			v.screenMu.Lock()
-			v.screen.Redraw(p.bar(v.screen))
-			v.screenMu.Unlock()
-		case now.After(nextLine):
+		if !v.drawBar(&p) && now.After(nextLine) {
 			fmt.Fprintln(v, p.line())
 			gap = min(2*gap, longestLineGap)
 			nextLine = now.Add(gap)
 		}
 	}
+}
+
+// drawBar reports false off a terminal, and while another job has it.
+func (v *batchView) drawBar(p *batchProgress) bool {
+	v.screenMu.Lock()
+	defer v.screenMu.Unlock()
+	if !v.screen.Live || v.screen.InBackground() {
+		v.screen.Keep()
+		return false
+	}
+	v.screen.Redraw(p.bar(v.screen))
+	return true
 }
 
 // activity says what the run is doing or waiting for.
