@@ -157,10 +157,10 @@ func (j *batchJob) run(ctx context.Context, c console, output string) error {
 	base := newBase()
 	defer base.CloseIdleConnections()
 	runner := &batch.Runner{
-		Endpoints: j.endpoints, Wait: j.options.wait,
+		Endpoints: j.endpoints, Wait: j.options.wait, AttemptTimeout: j.options.attemptTimeout,
 		Transport: &paceline.Transport{
 			Base: batch.Watch(base), Resolver: j.resolver,
-			AttemptTimeout: j.options.attemptTimeout, StallTimeout: j.options.stallTimeout, MaxBuffer: paceline.Unlimited,
+			StallTimeout: j.options.stallTimeout, MaxBuffer: paceline.Unlimited,
 		},
 	}
 	started := time.Now()

@@ -126,7 +126,7 @@ func (w watcher) RoundTrip(req *http.Request) (*http.Response, error) {
 		_ = req.Body.Close() // as a RoundTripper must
 		return nil, errNotSent
 	}
-	resp, err := w.base.RoundTrip(req)
+	resp, err := c.lane.attempt(w.base, req)
 	switch {
 	case err != nil:
 		c.lane.land(c, true)

@@ -119,9 +119,10 @@ func (out *Output) Close() error {
 type resultFile struct {
 	path string
 
-	mu   sync.Mutex
-	file *os.File
-	err  error // the first, after which the file may end in a torn line and takes no more
+	mu       sync.Mutex
+	file     *os.File
+	unsynced bool
+	err      error // the first, after which the file may end in a torn line and takes no more
 }
 
 const appendFlags = os.O_RDWR | os.O_CREATE | os.O_APPEND
@@ -159,6 +160,7 @@ func (f *resultFile) write(line []byte) error {
 		f.err = f.open()
 	}
 	if f.err == nil {
+		f.unsynced = true
 		_, f.err = f.file.Write(line)
 	}
 	return f.err
@@ -167,9 +169,10 @@ func (f *resultFile) write(line []byte) error {
 // sync puts what was written on the disk. Writes go on meanwhile.
 func (f *resultFile) sync() error {
 	f.mu.Lock()
-	file := f.file
+	file, unsynced := f.file, f.unsynced
+	f.unsynced = false
 	f.mu.Unlock()
-	if file == nil {
+	if !unsynced {
 		return nil
 	}
 	err := file.Sync()

@@ -23,6 +23,10 @@ type Runner struct {
 	Endpoints map[Vendor]Endpoint
 	Wait      time.Duration // how long a model may give no answer before its requests are left
 
+	// AttemptTimeout is how long an answer may take to begin, or 0 for no bound. Time behind
+	// the batch's own calls, in a server's queue, does not count.
+	AttemptTimeout time.Duration
+
 	mu               sync.Mutex // taken before a lane's
 	lanes            []*lane
 	draining         bool

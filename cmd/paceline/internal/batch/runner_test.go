@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
+	"math/bits"
 	"net"
 	"net/http"
 	"net/url"
@@ -47,6 +47,7 @@ type world struct {
 	ctx      context.Context
 	during   func(*Runner) // runs beside the batch
 	attempts atomic.Int64
+	hang     atomic.Bool // the next attempt gets no answer
 }
 
 func inWorld(t *testing.T, provider *pacelinetest.Provider, input string, test func(*testing.T, *world)) {
@@ -66,6 +67,10 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
+	if w.hang.CompareAndSwap(true, false) {
+		<-req.Context().Done()
+		return nil, req.Context().Err()
+	}
 	if w.fault != nil {
 		resp, err := w.fault(gjson.GetBytes(body, "messages.0.content").Str, gjson.GetBytes(body, "model").Str)
 		if resp != nil || err != nil {
@@ -80,7 +85,7 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 
 func (w *world) newRunner() *Runner {
 	return &Runner{
-		Transport: &paceline.Transport{Base: Watch(w), Resolver: w.resolver}, Wait: w.wait,
+		Transport: &paceline.Transport{Base: Watch(w), Resolver: w.resolver}, Wait: w.wait, AttemptTimeout: 30 * time.Minute,
 		Endpoints: map[Vendor]Endpoint{OpenAI: {
 			URL:    &url.URL{Scheme: "https", Host: "llm.test", Path: "/v1"},
 			Header: http.Header{"Authorization": {"Bearer " + testKey}},
@@ -218,6 +223,27 @@ func TestAnOutageIsWaitedOut(t *testing.T) {
 	}
 }
 
+func TestTimeInAServersOwnQueueIsNoTimeout(t *testing.T) {
+	server := &pacelinetest.Provider{Slots: 1, Latency: 2 * time.Minute, HideLimits: true}
+	inWorld(t, server, chatLines("", "m", 40), func(t *testing.T, w *world) {
+		w.run()
+		w.requireComplete()
+		assert.EqualValues(t, 40, w.attempts.Load())
+	})
+}
+
+func TestACallThatIsPassedOverTimesOut(t *testing.T) {
+	inWorld(t, &pacelinetest.Provider{RPM: 1, Latency: time.Second}, chatLines("", "m", 45), func(t *testing.T, w *world) {
+		w.during = func(*Runner) {
+			time.Sleep(90 * time.Second)
+			w.hang.Store(true)
+		}
+		_, took := w.run()
+		w.requireComplete()
+		assert.Less(t, took, time.Hour, "it does not wait for 30 minutes after the last answer")
+	})
+}
+
 func TestALongWaitIsObeyedOrReported(t *testing.T) {
 	throttle := replying(429, `{"error":{"code":"rate_limit_exceeded"}}`, "Retry-After", "600")
 	inWorld(t, steady(), chatLines("", "m", 100), func(t *testing.T, w *world) {
@@ -239,12 +265,17 @@ func TestALongWaitIsObeyedOrReported(t *testing.T) {
 func TestAFlakyProviderLosesNothing(t *testing.T) {
 	skipIfShort(t)
 	inWorld(t, steady(), chatLines("", "m", 1000), func(_ *testing.T, w *world) {
+		// A quarter of the attempts fail. Each request's are fixed, so the order of calls has no say.
 		var mu sync.Mutex
-		dice := rand.New(rand.NewPCG(1, 2))
-		w.fault = replying(500, "{}").when(func(string, string) bool {
+		failures := make(map[string]int)
+		for i := 1; i <= 1000; i++ {
+			failures[fmt.Sprint(i)] = bits.TrailingZeros(uint(i)) / 2
+		}
+		w.fault = replying(500, "{}").when(func(prompt, _ string) bool {
 			mu.Lock()
 			defer mu.Unlock()
-			return dice.IntN(4) == 0
+			failures[prompt]--
+			return failures[prompt] >= 0
 		})
 		w.run()
 		w.requireComplete()

@@ -73,6 +73,7 @@ func (r *history) noteFailure(now time.Time) {
 type health struct {
 	left, answered int       // requests; the answers include those of earlier runs
 	lastGoodSend   time.Time // of the calls that were answered, when the latest was sent
+	lastAnswer     time.Time
 
 	// These start again at each answer.
 	troubleSince time.Time
@@ -107,7 +108,7 @@ func (h *health) decide(t try, wait time.Duration) (step, Reason) {
 	}
 	switch t.kind {
 	case answered:
-		h.noteAnswer(t.history.sent)
+		h.noteAnswer(t.history.sent, t.now)
 		return writeAnswer, 0
 	case invalid:
 		return writeFailure, 0
@@ -130,8 +131,9 @@ func (h *health) decide(t try, wait time.Duration) (step, Reason) {
 	return tryAgain, 0
 }
 
-func (h *health) noteAnswer(sent time.Time) {
+func (h *health) noteAnswer(sent, now time.Time) {
 	h.answered++
+	h.lastAnswer = now
 	if sent.After(h.lastGoodSend) {
 		h.lastGoodSend = sent
 	}
