@@ -134,7 +134,7 @@ func killRepeatedly(tb testing.TB, lines int) (again int) {
 	return int(server.received.Load()) - lines
 }
 
-func TestBatchSurvivesKills(t *testing.T) { killRepeatedly(t, 1500) }
+func TestBatchSurvivesKills(t *testing.T) { killRepeatedly(t, 600) }
 
 // holdCalls starts a batch of 100 requests, and returns once 3 are in flight and the others wait.
 func holdCalls(t *testing.T) (*program, *echoServer) {

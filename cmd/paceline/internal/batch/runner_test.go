@@ -44,6 +44,7 @@ type world struct {
 	output   string
 	fault    fault
 	wait     time.Duration
+	timeout  time.Duration // of an attempt
 	ctx      context.Context
 	during   func(*Runner) // runs beside the batch
 	attempts atomic.Int64
@@ -85,7 +86,7 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 
 func (w *world) newRunner() *Runner {
 	return &Runner{
-		Transport: &paceline.Transport{Base: Watch(w), Resolver: w.resolver}, Wait: w.wait, AttemptTimeout: 30 * time.Minute,
+		Transport: &paceline.Transport{Base: Watch(w), Resolver: w.resolver}, Wait: w.wait, AttemptTimeout: w.timeout,
 		Endpoints: map[Vendor]Endpoint{OpenAI: {
 			URL:    &url.URL{Scheme: "https", Host: "llm.test", Path: "/v1"},
 			Header: http.Header{"Authorization": {"Bearer " + testKey}},
@@ -224,8 +225,9 @@ func TestAnOutageIsWaitedOut(t *testing.T) {
 }
 
 func TestTimeInAServersOwnQueueIsNoTimeout(t *testing.T) {
-	server := &pacelinetest.Provider{Slots: 1, Latency: 2 * time.Minute, HideLimits: true}
+	server := &pacelinetest.Provider{Slots: 1, Latency: 4 * time.Second, HideLimits: true}
 	inWorld(t, server, chatLines("", "m", 40), func(t *testing.T, w *world) {
+		w.timeout = 30 * time.Second
 		w.run()
 		w.requireComplete()
 		assert.EqualValues(t, 40, w.attempts.Load())
@@ -233,14 +235,15 @@ func TestTimeInAServersOwnQueueIsNoTimeout(t *testing.T) {
 }
 
 func TestACallThatIsPassedOverTimesOut(t *testing.T) {
-	inWorld(t, &pacelinetest.Provider{RPM: 1, Latency: time.Second}, chatLines("", "m", 45), func(t *testing.T, w *world) {
+	inWorld(t, &pacelinetest.Provider{RPM: 30, Burst: 1, Latency: time.Second}, chatLines("", "m", 45), func(t *testing.T, w *world) {
+		w.timeout = time.Minute
 		w.during = func(*Runner) {
-			time.Sleep(90 * time.Second)
+			time.Sleep(10 * time.Second)
 			w.hang.Store(true)
 		}
 		_, took := w.run()
 		w.requireComplete()
-		assert.Less(t, took, time.Hour, "it does not wait for 30 minutes after the last answer")
+		assert.Less(t, took, 140*time.Second, "its minute does not start at the last answer, after 90 s")
 	})
 }
 
