@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -17,7 +16,6 @@ import (
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/batch"
 	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/handoff"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/roundtrip"
@@ -72,15 +70,8 @@ func (o *batchOptions) define(flags *flag.FlagSet) {
 		return err
 	})
 	flags.TextVar(&o.priority, "priority", resolver.PriorityLow, "the `level`, from background to critical")
-	flags.Func("budget", "the most `dollars` that this run may spend", func(text string) (err error) {
-		o.dollars, err = env.ParseBudgetDollars(text)
-		return err
-	})
-	flags.Func("reserve", "the `share` of each stated window to leave, such as 20%", func(text string) error {
-		share, err := env.ParseShare(text)
-		o.reserve = cmp.Or(float64(share), resolver.None)
-		return err
-	})
+	flags.Func("budget", "the most `dollars` that this run may spend", budgetFlag(&o.dollars))
+	flags.Func("reserve", "the `share` of each stated window to leave, such as 20%", reserveFlag(&o.reserve))
 	flags.DurationVar(&o.wait, "wait", time.Hour, "the `time` to wait out an outage")
 
 	o.attemptTimeout, o.stallTimeout = 30*time.Minute, 10*time.Minute

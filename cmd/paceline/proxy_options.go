@@ -33,11 +33,7 @@ func (o *forwardOptions) define(flags *flag.FlagSet) {
 		o.bodyMemory, err = parseMemory(text)
 		return err
 	})
-	flags.Func("reserve", "the `share` of each stated window, such as 20%, that low and background calls leave", func(text string) error {
-		share, err := env.ParseShare(text)
-		o.reserve = cmp.Or(float64(share), resolver.None) // so that 0 overrules the variable
-		return err
-	})
+	flags.Func("reserve", "the `share` of each stated window, such as 20%, that low and background calls leave", reserveFlag(&o.reserve))
 }
 
 func timeoutFlag(timeout *time.Duration) func(string) error {
@@ -47,6 +43,21 @@ func timeoutFlag(timeout *time.Duration) func(string) error {
 			return errors.New("want a time such as 90s or 10m, or 0 for none")
 		}
 		return nil
+	}
+}
+
+func reserveFlag(reserve *float64) func(string) error {
+	return func(text string) error {
+		share, err := env.ParseShare(text)
+		*reserve = cmp.Or(float64(share), resolver.None) // so that 0 overrules the variable
+		return err
+	}
+}
+
+func budgetFlag(dollars *float64) func(string) error {
+	return func(text string) (err error) {
+		*dollars, err = env.ParseBudgetDollars(text)
+		return err
 	}
 }
 

@@ -18,7 +18,6 @@ import (
 	"github.com/paceline-go/paceline/cmd/paceline/internal/proxy"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/screen"
 	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/env"
 	"github.com/paceline-go/paceline/internal/handoff"
 	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
@@ -52,10 +51,7 @@ standard error sums up the calls.`,
 				return err
 			})
 			flags.TextVar(&o.priority, "priority", resolver.PriorityNormal, "the `level`: background, low, normal, high or critical")
-			flags.Func("budget", "the most `dollars` that this run may spend", func(text string) (err error) {
-				o.dollars, err = env.ParseBudgetDollars(text)
-				return err
-			})
+			flags.Func("budget", "the most `dollars` that this run may spend", budgetFlag(&o.dollars))
 			return o.run
 		},
 	}
