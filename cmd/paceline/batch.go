@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -9,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -16,7 +16,7 @@ import (
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/cmd/paceline/internal/batch"
 	"github.com/paceline-go/paceline/internal/engine"
-	"github.com/paceline-go/paceline/internal/env"
+	"github.com/paceline-go/paceline/internal/handoff"
 	"github.com/paceline-go/paceline/internal/labels"
 	"github.com/paceline-go/paceline/internal/roundtrip"
 	"github.com/paceline-go/paceline/internal/spend"
@@ -70,15 +70,8 @@ func (o *batchOptions) define(flags *flag.FlagSet) {
 		return err
 	})
 	flags.TextVar(&o.priority, "priority", resolver.PriorityLow, "the `level`, from background to critical")
-	flags.Func("budget", "the most `dollars` that this run may spend", func(text string) (err error) {
-		o.dollars, err = env.ParseBudgetDollars(text)
-		return err
-	})
-	flags.Func("reserve", "the `share` of each stated window to leave, such as 20%", func(text string) error {
-		share, err := env.ParseShare(text)
-		o.reserve = cmp.Or(float64(share), resolver.None)
-		return err
-	})
+	flags.Func("budget", "the most `dollars` that this run may spend", budgetFlag(&o.dollars))
+	flags.Func("reserve", "the `share` of each stated window to leave, such as 20%", reserveFlag(&o.reserve))
 	flags.DurationVar(&o.wait, "wait", time.Hour, "the `time` to wait out an outage")
 
 	o.attemptTimeout, o.stallTimeout = 30*time.Minute, 10*time.Minute
@@ -88,6 +81,8 @@ func (o *batchOptions) define(flags *flag.FlagSet) {
 
 func (o *batchOptions) run(ctx context.Context, c console, operands []string) error {
 	switch {
+	case slices.Contains(operands, "-"):
+		return usagef("IN and OUT must be files, since a batch reads them again to resume")
 	case o.wait < 0:
 		return usagef("--wait is %v; want 0 or more", o.wait)
 	case o.reserve > 0 && o.priority > resolver.PriorityLow:
@@ -144,14 +139,19 @@ func (j *batchJob) run(ctx context.Context, c console, output string) error {
 		return err
 	}
 	j.announce(out)
+	for _, endpoint := range j.endpoints {
+		if handoff.IsRun(endpoint.URL) {
+			j.view.leaveCountingToRun()
+		}
+	}
 
 	base := newBase()
 	defer base.CloseIdleConnections()
 	runner := &batch.Runner{
-		Endpoints: j.endpoints, Wait: j.options.wait,
+		Endpoints: j.endpoints, Wait: j.options.wait, AttemptTimeout: j.options.attemptTimeout,
 		Transport: &paceline.Transport{
 			Base: batch.Watch(base), Resolver: j.resolver,
-			AttemptTimeout: j.options.attemptTimeout, StallTimeout: j.options.stallTimeout, MaxBuffer: paceline.Unlimited,
+			StallTimeout: j.options.stallTimeout, MaxBuffer: paceline.Unlimited,
 		},
 	}
 	started := time.Now()
@@ -183,7 +183,7 @@ func (j *batchJob) send(ctx context.Context, runner *batch.Runner, out *batch.Ou
 
 // drainOnSignal drains the runner when ctx ends. It returns at the next signal after that, or
 // when running ends.
-func (j *batchJob) drainOnSignal(ctx, running context.Context, runner *batch.Runner, signals chan os.Signal) {
+func (j *batchJob) drainOnSignal(ctx, running context.Context, runner *batch.Runner, signals <-chan os.Signal) {
 	select {
 	case <-ctx.Done():
 		runner.Drain()

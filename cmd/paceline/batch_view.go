@@ -17,7 +17,7 @@ import (
 const (
 	redrawEvery = 200 * time.Millisecond
 
-	// Off a terminal, the gap between lines of progress doubles from the first to the longest.
+	// Without a bar, the gap between lines of progress doubles from the first to the longest.
 	firstLineAfter = 5 * time.Second
 	longestLineGap = time.Minute
 
@@ -43,10 +43,13 @@ type batchUsage struct {
 	tokens           int
 	money            int64 // as in package spend, since a sum of floats would drift
 	priced, unpriced int   // calls
+	byRun            bool  // a "paceline run" around the batch counts them
 }
 
 func (u batchUsage) String() string {
 	switch {
+	case u.byRun:
+		return "tokens counted by the run"
 	case u.priced == 0:
 		return screen.Count(u.tokens, "token")
 	case u.unpriced > 0:
@@ -86,6 +89,12 @@ func (v *batchView) observe(event resolver.Event) {
 	case resolver.Retrying:
 		v.retrying, v.retryAt = e.String(), time.Now().Add(e.Delay)
 	}
+}
+
+func (v *batchView) leaveCountingToRun() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.usage.byRun = true
 }
 
 func (v *batchView) used() batchUsage {
@@ -134,17 +143,24 @@ func (v *batchView) follow(ctx context.Context, in *batch.Input, runner *batch.R
 			perMinute: speed.measure(now, status.Answered+status.Failed),
 			usage:     v.used(), activity: v.activity(&status, now),
 		}
-		switch {
-		case v.screen.Live:
-			v.screenMu.Lock()
-			v.screen.Redraw(p.bar(v.screen))
-			v.screenMu.Unlock()
-		case now.After(nextLine):
+		if !v.drawBar(&p) && now.After(nextLine) {
 			fmt.Fprintln(v, p.line())
 			gap = min(2*gap, longestLineGap)
 			nextLine = now.Add(gap)
 		}
 	}
+}
+
+// drawBar reports false off a terminal, and while another job has it.
+func (v *batchView) drawBar(p *batchProgress) bool {
+	v.screenMu.Lock()
+	defer v.screenMu.Unlock()
+	if !v.screen.Live || v.screen.InBackground() {
+		v.screen.Keep()
+		return false
+	}
+	v.screen.Redraw(p.bar(v.screen))
+	return true
 }
 
 // activity says what the run is doing or waiting for.

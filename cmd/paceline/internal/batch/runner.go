@@ -23,6 +23,10 @@ type Runner struct {
 	Endpoints map[Vendor]Endpoint
 	Wait      time.Duration // how long a model may give no answer before its requests are left
 
+	// AttemptTimeout is how long an answer may take to begin, or 0 for no bound. Time behind
+	// the batch's own calls, in a server's queue, does not count.
+	AttemptTimeout time.Duration
+
 	mu               sync.Mutex // taken before a lane's
 	lanes            []*lane
 	draining         bool
@@ -49,7 +53,7 @@ type Stop struct {
 // A Status says how far a run has come.
 type Status struct {
 	Answered, Failed  int // in this run
-	InFlight, Waiting int
+	InFlight, Waiting int // a call that has gone to a "paceline run" is both
 
 	Failures []Failure // the commonest first
 	Stops    []Stop
@@ -173,7 +177,11 @@ func (l *lane) addTo(s *Status) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s.Waiting += l.waiting
-	s.InFlight += len(l.open) - l.waiting
+	for c := range l.open {
+		if c.inFlight {
+			s.InFlight++
+		}
+	}
 	if l.stop != nil && l.health.left > 0 {
 		s.Stops = append(s.Stops, *l.stop)
 	}
