@@ -35,7 +35,7 @@ func WithPool(ctx context.Context, name string) context.Context {
 
 // WithSession returns a context whose requests belong to one conversation. In every
 // process they prefer the same target of a [Route], which keeps its prompt cache warm.
-// Without a session, a request's prompt_cache_key does the same.
+// Without a session, a request's prompt_cache_key or an agent's session header does the same.
 func WithSession(ctx context.Context, id string) context.Context {
 	return labels.With(ctx, func(l *labels.Labels) { l.Session = id })
 }

@@ -157,6 +157,13 @@ func TestWaitingForABudgetHoldsNoSlotAndQueueingHoldsNoMoney(t *testing.T) {
 	})
 }
 
+// keyFromAFile adds a header that net/http refuses before it dials.
+var keyFromAFile = roundTripFunc(func(req *http.Request) (*http.Response, error) {
+	req = req.Clone(req.Context())
+	req.Header.Set("Authorization", "Bearer key\n")
+	return new(http.Transport).RoundTrip(req)
+})
+
 func TestWhatEachEndOfACallCosts(t *testing.T) {
 	const (
 		begun   = `data: {"type":"message_start","message":{"usage":{"input_tokens":1,"output_tokens":1}}}` + "\n\n"
@@ -184,6 +191,7 @@ func TestWhatEachEndOfACallCosts(t *testing.T) {
 		"a server error":             {func() http.RoundTripper { return status(500) }, capped, free},
 		"a redirect":                 {func() http.RoundTripper { return status(307) }, capped, free},
 		"no connection":              {func() http.RoundTripper { return failing(&net.OpError{Op: "dial", Err: io.EOF}) }, capped, free},
+		"a line break in the key":    {func() http.RoundTripper { return keyFromAFile }, capped, free},
 		"an error before content":    {func() http.RoundTripper { return streaming([]step{{text: overloadEvent}}) }, capped, free},
 		"a gateway's timeout":        {func() http.RoundTripper { return status(504) }, capped, reservation},
 		"a broken connection":        {func() http.RoundTripper { return failing(io.ErrUnexpectedEOF) }, capped, reservation},

@@ -119,6 +119,21 @@ var unsentPrefixes = []string{
 	"http2: Transport received Server's graceful shutdown GOAWAY", // only for streams past the last one accepted
 }
 
+// Malformed reports whether net/http has refused to send a request, as for a line break in a header.
+func Malformed(err error) bool {
+	for e := range causes(err) {
+		if hasAnyPrefix(text(e), malformedPrefixes) {
+			return true
+		}
+	}
+	return false
+}
+
+var malformedPrefixes = []string{
+	"net/http: invalid header ", "net/http: invalid trailer ", "net/http: invalid method ",
+	"unsupported protocol scheme ", "http: no Host in request URL",
+}
+
 func unsentText(message string) bool {
 	message = strings.TrimPrefix(message, cannotReplay)
 	return hasAnyPrefix(message, unsentPrefixes) ||

@@ -42,7 +42,7 @@ func (c *call) attempt(permit *engine.Permit, previous *outcome, suspect bool) (
 	cost.NotRun = req.Context().Err() != nil
 	resp, err := x.wire.Send(base, req) //nolint:bodyclose // the wire has it
 	if err != nil {
-		cost.NotRun = cost.NotRun || x.conn.neverConnected() || judge.NeverSent(err)
+		cost.NotRun = cost.NotRun || x.conn.neverConnected() || judge.NeverSent(err) || judge.Malformed(err)
 		return c.broken(&x.meter, err)
 	}
 	cost.NotRun = judge.Judgment{Status: resp.StatusCode}.NotRun()
