@@ -126,6 +126,7 @@ func (f *billedFleet) counted() float64 {
 
 // TestTheBillIsNearTheBudget gives figures of docs/budgets.md.
 func TestTheBillIsNearTheBudget(t *testing.T) {
+	skipIfShort(t)
 	type ending struct {
 		habit
 		provider func(*spendtest.Provider)

@@ -18,6 +18,7 @@ import (
 // TestOvershoot gives the figures of docs/budgets.md. In 8 instances that start cold, 256
 // callers spend $5 at $2 a million tokens in and $10 out, until each is refused.
 func TestOvershoot(t *testing.T) {
+	skipIfShort(t)
 	for _, tt := range []struct {
 		name      string
 		input     int     // tokens, as estimated

@@ -241,6 +241,7 @@ func TestEachTargetIsTriedOnceForEachRetry(t *testing.T) {
 }
 
 func TestATargetIsOutForTheFleetUntilItsProbeSucceeds(t *testing.T) {
+	skipIfShort(t)
 	for health, reply := range map[coordinator.Health]fakellm.Reply{
 		coordinator.KeyRejected: {Status: 401},
 		coordinator.QuotaSpent:  {Status: 429, Body: noCredit},
@@ -461,6 +462,7 @@ func TestATargetThatDoesNotResolveIsLeft(t *testing.T) {
 }
 
 func TestSessionsKeepToATarget(t *testing.T) {
+	skipIfShort(t)
 	virtually(t, "", func(t *testing.T) {
 		s := newSite(t, 3, fakellm.Config{})
 		for i, rpm := range []int{60_000, 30_000, 10_000} {
