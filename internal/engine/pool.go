@@ -84,6 +84,7 @@ type lastSync struct {
 	costUnit      store.Unit // in which tenants share the pool
 	filedByTokens bool       // the sizes of its flows are in tokens
 	tokensBoundAt time.Time  // when a limit on tokens last stopped a call
+	turn          tokenTurn  // the instance's, among those that wait for tokens
 }
 
 // unsent is what a pool's next round has to deal with. A round takes a prefix of each

@@ -90,8 +90,7 @@ func (l *line) noteAging(w *waiter, aged bool) {
 }
 
 // overtakes reports whether w passes the stopped call of its line. That one would never reach
-// the front of the fleet's line if each such call cost the instance its place there. Other
-// calls do, so that instances take turns.
+// the front of the fleet's line if each such call cost the instance its place there.
 func (w *waiter) overtakes() bool {
 	return w.line.stopped != nil && w.mayPass()
 }

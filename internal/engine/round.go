@@ -47,6 +47,7 @@ type part struct {
 	oldLink     store.Link    // as it was before the commit
 	corrections store.Corrections
 	candidates  []candidate // one for each demand
+	turn        tokenTurn   // the pool's, if all its demands are granted
 	overShare   bool        // a call was left out, to keep to the last known share
 	crowded     bool        // better pools of the round have asked for all the room in its lane or its budget
 	outgrown    bool        // the pool has had more than twice the calls that its plan assumed
@@ -232,7 +233,7 @@ func (q *queue) prepare(r *round, pt *part, req *store.SyncRequest, rival *waite
 		Plan:    store.Plan{Buckets: req.Plan.Buckets[:0]},
 		Demands: req.Demands[:0],
 	}
-	pt.candidates, pt.overShare = pt.candidates[:0], false
+	pt.candidates, pt.overShare, pt.turn = pt.candidates[:0], false, p.turn
 	pt.feedback, pt.arrivals, pt.starts, p.flushing = len(p.feedback), len(p.arrivals), len(p.starts), len(p.flushes)
 	if p == &q.heartbeat {
 		req.Fleet.Cap, req.Fleet.Guess = q.policy.Total.Value, !q.policy.Total.Set

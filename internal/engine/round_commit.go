@@ -167,6 +167,7 @@ func (e *Engine) grantLocked(pt *part, req *store.SyncRequest, res *store.SyncRe
 		permit.beginJob(w, now)
 		q.occupy(permit, 1)
 		p.calls++
+		p.turn.take(p, &demand.Cost)
 		p.meter.Admitted(&demand.Cost, &permit.stamp)
 		if w == batch {
 			w.permit.others = append(w.permit.others, permit)

@@ -82,6 +82,9 @@ func (q *queue) addWaiter(r *round, pt *part, req *store.SyncRequest, w *waiter,
 			pt.overShare = true
 			return false
 		}
+		if pt.turn.take(pt.pool, &demand.Cost) && req.Waiting > len(req.Demands)+1 {
+			demand.Overtakes = true // its next call has the same place in line
+		}
 		if !demand.HasTotal {
 			r.asked++
 			r.use.add(w.Operation, 1)

@@ -192,8 +192,8 @@ type Demand struct {
 
 	// Warm marks a call whose prompt is in the provider's cache, which expires while it waits.
 	Warm bool
-	// Overtakes marks a call that goes before the one for which its instance stands in line.
-	// The instance keeps its place when it is granted.
+	// Overtakes marks a call that goes before one for which its instance stands in line, in the
+	// same turn. The instance keeps its place when it is granted.
 	Overtakes bool
 }
 

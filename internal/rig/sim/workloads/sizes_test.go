@@ -123,10 +123,10 @@ func TestNoMixStarvesACall(t *testing.T) {
 }
 
 // Each process has the same mix of sizes, so none should get through it much sooner. The first
-// to finish takes 0.88 of the time of the last on average, give or take 0.02.
+// to finish takes 0.95 of the time of the last on average, give or take 0.01.
 func TestProcessesShareTokensEvenly(t *testing.T) {
 	skipIfShort(t)
-	quota := fakellm.Config{Latency: 600 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
+	quota := fakellm.Config{Latency: 600 * time.Millisecond, LatencySpread: 300 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
 	sizes := []int{350, 900, 9000, 250, 2200}
 	const plays = 8
 	fairness := 0.0
@@ -149,5 +149,5 @@ func TestProcessesShareTokensEvenly(t *testing.T) {
 		})
 		fairness += slices.Min(took[:]).Seconds() / slices.Max(took[:]).Seconds() / plays
 	}
-	assert.Greater(t, fairness, 0.79)
+	assert.Greater(t, fairness, 0.91)
 }
