@@ -3,6 +3,7 @@ package coordinator_test
 import (
 	"bytes"
 	"context"
+	"runtime"
 	"strconv"
 	"strings"
 	"testing"
@@ -59,7 +60,9 @@ func TestStealsFromTheBusiestPeerWithMoreThan2(t *testing.T) {
 		take(t, thief)
 		stats := thief.StealStats()
 		assert.Equal(t, coordinator.StealStats{Attempts: 5, Successes: 3, SuccessRate: 0.6, MeanLatency: stats.MeanLatency}, stats)
-		assert.Positive(t, stats.MeanLatency)
+		if runtime.GOOS != "windows" { // whose clock may not tick during five attempts
+			assert.Positive(t, stats.MeanLatency)
+		}
 	})
 }
 
