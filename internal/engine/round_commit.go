@@ -253,8 +253,9 @@ func (e *Engine) settleLocked(r *round, pt *part, req *store.SyncRequest, res *s
 	}
 	// Stalled lines go on while they get somewhere. They also ask again after any other
 	// pool has, since that may have taken or given up the instance's place in line. A pool
-	// that waits alone has just had its answer.
-	stopped := p.obstacle == store.FleetFull && (pt.stalled && res.Granted == 0 || q.stalls.holdsOnly(p))
+	// that is alone in its round and in the stalls has just had its answer.
+	alone := len(r.members) == 1 && q.stalls.holdsOnly(p)
+	stopped := p.obstacle == store.FleetFull && (pt.stalled && res.Granted == 0 || alone)
 	if !stopped && (wasStalled || len(req.Demands) > 0) {
 		q.stalls.retry(res.Granted)
 	}
