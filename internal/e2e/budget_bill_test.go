@@ -20,6 +20,7 @@ import (
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/rig/spendtest"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/internal/spend"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
@@ -126,7 +127,7 @@ func (f *billedFleet) counted() float64 {
 
 // TestTheBillIsNearTheBudget gives figures of docs/budgets.md.
 func TestTheBillIsNearTheBudget(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	type ending struct {
 		habit
 		provider func(*spendtest.Provider)

@@ -11,6 +11,7 @@ import (
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 )
@@ -18,7 +19,7 @@ import (
 // TestOvershoot gives the figures of docs/budgets.md. In 8 instances that start cold, 256
 // callers spend $5 at $2 a million tokens in and $10 out, until each is refused.
 func TestOvershoot(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	for _, tt := range []struct {
 		name      string
 		input     int     // tokens, as estimated

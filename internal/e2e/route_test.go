@@ -20,6 +20,7 @@ import (
 	"github.com/paceline-go/paceline/circuit"
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
 	"github.com/paceline-go/paceline/retry"
@@ -241,7 +242,7 @@ func TestEachTargetIsTriedOnceForEachRetry(t *testing.T) {
 }
 
 func TestATargetIsOutForTheFleetUntilItsProbeSucceeds(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	for health, reply := range map[coordinator.Health]fakellm.Reply{
 		coordinator.KeyRejected: {Status: 401},
 		coordinator.QuotaSpent:  {Status: 429, Body: noCredit},
@@ -462,7 +463,7 @@ func TestATargetThatDoesNotResolveIsLeft(t *testing.T) {
 }
 
 func TestSessionsKeepToATarget(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	virtually(t, "", func(t *testing.T) {
 		s := newSite(t, 3, fakellm.Config{})
 		for i, rpm := range []int{60_000, 30_000, 10_000} {

@@ -47,13 +47,6 @@ func (s *slowStore) Sync(ctx context.Context, requests []store.SyncRequest, resu
 	return ctx.Err()
 }
 
-func skipIfShort(t *testing.T) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("it runs a large fleet")
-	}
-}
-
 // outage runs a fleet whose instances always have a call waiting, and makes its store slow
 // for two minutes. It returns the calls that were made meanwhile.
 func outage(t *testing.T, instances int, config resolver.Config, llm *fakellm.Provider) (calls int) {
@@ -94,7 +87,7 @@ func TestACapHoldsAmongMoreInstancesThanSlots(t *testing.T) {
 }
 
 func TestARateHoldsAmongMoreInstancesThanItsBurst(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		config := new(setup).config()
@@ -107,7 +100,7 @@ func TestARateHoldsAmongMoreInstancesThanItsBurst(t *testing.T) {
 
 // A fleet that has found a provider roomy must not fall back to its first guesses.
 func TestAnOutageKeepsWhatProbingHasReached(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const instances, latency = 50, 2 * time.Second
@@ -132,7 +125,7 @@ func (s *watchedStore) Sync(ctx context.Context, requests []store.SyncRequest, r
 
 // Each write costs every other instance a round.
 func TestALargeFleetAtItsQuotaSeldomWritesWhatItLearns(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const instances, rpm, seconds = 400, 3000, 20
@@ -199,7 +192,7 @@ func (l *slowLink) serve(client net.Conn, addr string) {
 
 func TestASlowRedisDoesNotLiftTheCap(t *testing.T) {
 	const instances, limit, slowFor = 100, 10, 6 * time.Second
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	t.Parallel()
 	link := newSlowLink(t, testproc.Redis(t))
 	llm := fakellm.New(fakellm.Config{Latency: 200 * time.Millisecond})

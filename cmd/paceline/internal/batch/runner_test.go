@@ -25,6 +25,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/paceline-go/paceline"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/pacelinetest"
 	"github.com/paceline-go/paceline/providerlimits"
 	"github.com/paceline-go/paceline/resolver"
@@ -165,19 +166,12 @@ var (
 	deadKey  = replying(401, `{"error":{"code":"invalid_api_key","message":"Incorrect API key: `+testKey+`"}}`)
 )
 
-func skipIfShort(t *testing.T) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("it makes thousands of calls")
-	}
-}
-
 func steady() *pacelinetest.Provider {
 	return &pacelinetest.Provider{RPM: 600, Burst: 10, Latency: time.Second}
 }
 
 func TestABatchUsesTheQuota(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	for name, c := range map[string]struct {
 		provider *pacelinetest.Provider
 		lines    int
@@ -210,7 +204,7 @@ func TestAnOutageIsWaitedOut(t *testing.T) {
 		for _, length := range []time.Duration{15 * time.Second, 7 * time.Minute} {
 			t.Run(name+" for "+length.String(), func(t *testing.T) {
 				if name != "500" {
-					skipIfShort(t)
+					testproc.SkipIfShort(t)
 				}
 				inWorld(t, steady(), chatLines("", "m", 400), func(t *testing.T, w *world) {
 					w.fault = f.between(5*time.Second, 5*time.Second+length)
@@ -266,7 +260,7 @@ func TestALongWaitIsObeyedOrReported(t *testing.T) {
 }
 
 func TestAFlakyProviderLosesNothing(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	inWorld(t, steady(), chatLines("", "m", 1000), func(_ *testing.T, w *world) {
 		// A quarter of the attempts fail. Each request's are fixed, so the order of calls has no say.
 		var mu sync.Mutex
@@ -336,7 +330,7 @@ func TestBadRequestsFailAndAreTriedByTheNextRun(t *testing.T) {
 }
 
 func TestManyRequestsThatBreakTheServerDoNotPassForAnOutage(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	var input strings.Builder
 	for i := range 100 {
 		input.WriteString(chatLines(fmt.Sprint(i, "-"), "m", 4) + chatLine(fmt.Sprint("bad", i), "m"))

@@ -9,6 +9,7 @@ import (
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -41,7 +42,7 @@ func TestABatchStaysOutOfAServersQueue(t *testing.T) {
 
 // The model serves any number of calls at once, so holding the batch back would only slow it.
 func TestAModelThatIsSlowToBeginHoldsNothingBack(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	for name, model := range map[string]fakellm.Config{
 		"always":       {Latency: 20 * time.Second, LatencySpread: 2 * time.Second, FirstByte: 0.8},
 		"now and then": {Latency: 20 * time.Second, LatencySpread: 19500 * time.Millisecond, FirstByte: 0.8},

@@ -15,6 +15,7 @@ import (
 
 	"github.com/paceline-go/paceline"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -125,7 +126,7 @@ func TestNoMixStarvesACall(t *testing.T) {
 // Each process has the same mix of sizes, so none should get through it much sooner. The first
 // to finish takes 0.95 of the time of the last on average, give or take 0.01.
 func TestProcessesShareTokensEvenly(t *testing.T) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	quota := fakellm.Config{Latency: 600 * time.Millisecond, LatencySpread: 300 * time.Millisecond, Quotas: []fakellm.Quota{{Unit: fakellm.Tokens, Limit: 2_000_000, Used: 1_900_000}}}
 	sizes := []int{350, 900, 9000, 250, 2200}
 	const plays = 8

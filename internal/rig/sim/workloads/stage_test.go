@@ -23,6 +23,7 @@ import (
 	"github.com/paceline-go/paceline/coordinator"
 	"github.com/paceline-go/paceline/internal/jitter"
 	"github.com/paceline-go/paceline/internal/rig/fakellm"
+	"github.com/paceline-go/paceline/internal/rig/testproc"
 	"github.com/paceline-go/paceline/resolver"
 )
 
@@ -57,15 +58,9 @@ func (s score) String() string {
 		s.took.Seconds(), s.dollars, s.p50.Seconds(), s.p95.Seconds(), s.refused)
 }
 
-func skipIfShort(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it makes thousands of calls")
-	}
-}
-
 // compare plays a workload with Paceline, and with the SDK.
 func compare(t *testing.T, config fakellm.Config, workload func(*stage)) (ours, sdk score) {
-	skipIfShort(t)
+	testproc.SkipIfShort(t)
 	ours, sdk = play(t, config, true, workload), play(t, config, false, workload)
 	t.Logf("\nPaceline %v\nSDK      %v", ours, sdk)
 	return ours, sdk
